@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint validate bench clean
+
+demo: .venv/.run
+	$(BIN)/boldstream demo
+
+test: .venv/.dev
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/.dev build/tree
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p boldstream.algorithms -p boldstream.streaming -p boldstream.service
+	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/latency.py
+
+clean:
+	rm -rf .venv build *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.run: pyproject.toml | $(BIN)/python
+	@echo "Installing boldstream into .venv (about a minute the first time)"
+	$(BIN)/pip install --quiet -e .
+	@touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+	@echo "Installing boldstream[$*] into .venv (about a minute the first time)"
+	$(BIN)/pip install --quiet -e ".[$*]"
+	@touch $@ .venv/.run
+
+# Static checkers cannot follow an editable install, so show them the installed layout.
+build/tree:
+	mkdir -p $@/boldstream
+	for part in algorithms streaming service; do ln -s ../../../$$part $@/boldstream/$$part; done

@@ -1,0 +1,1 @@
+"""The general linear model, updated one volume at a time."""
