@@ -1,1 +1,34 @@
-"""How volumes and results travel."""
+"""How volumes and results travel: typed messages, and the sockets that carry them."""
+
+from boldstream.streaming.client import Client
+from boldstream.streaming.codec import decode, decode_result, encode
+from boldstream.streaming.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
+from boldstream.streaming.errors import MessageError
+from boldstream.streaming.inbound import Inbound, RunEnd, RunStart, RunUpdate, Volume
+from boldstream.streaming.outbound import Alert, Map, Outbound, Quality, Region, RunState
+from boldstream.streaming.sender import Sender
+from boldstream.streaming.sockets import Publisher, Subscriber
+
+__all__ = [
+    "DEFAULT_INPUT",
+    "DEFAULT_OUTPUT",
+    "Alert",
+    "Client",
+    "Inbound",
+    "Map",
+    "MessageError",
+    "Outbound",
+    "Publisher",
+    "Quality",
+    "Region",
+    "RunEnd",
+    "RunStart",
+    "RunState",
+    "RunUpdate",
+    "Sender",
+    "Subscriber",
+    "Volume",
+    "decode",
+    "decode_result",
+    "encode",
+]

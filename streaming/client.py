@@ -1,0 +1,76 @@
+"""Receiving the service's results in Python."""
+
+import time
+from collections.abc import Iterable, Iterator
+
+import zmq
+
+from boldstream.algorithms.errors import InputError
+from boldstream.streaming.codec import RESULT_TOPICS, decode_result
+from boldstream.streaming.endpoints import DEFAULT_OUTPUT, Channel, milliseconds
+from boldstream.streaming.outbound import Outbound
+
+
+class Client(Channel):
+    """Typed results from the service, on the chosen topics. Use it from one thread.
+
+    It may be made before the service starts, and it reconnects after a restart. Results that are
+    published while it is not connected are not repeated.
+    """
+
+    def __init__(
+        self, endpoint: str = DEFAULT_OUTPUT, topics: str | Iterable[str] = RESULT_TOPICS
+    ) -> None:
+        names = [topics] if isinstance(topics, str) else list(topics)
+        for name in names:
+            if name not in RESULT_TOPICS:
+                raise InputError(f"unknown topic {name!r}; choose from {', '.join(RESULT_TOPICS)}")
+        super().__init__(zmq.SUB, {})
+        self._topics = [name.encode() for name in names]
+        for topic in self._topics:
+            self._socket.subscribe(topic)
+        self._handshakes = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED)
+        self._open(endpoint, bind=False)
+
+    def wait_until_connected(self, timeout: float | None = 30.0) -> None:
+        """Return once the service has our subscriptions; InputError after ``timeout`` seconds."""
+        self._await(self._handshakes, timeout)
+        # Subscriptions follow the handshake and are never acknowledged. A second handshake, begun
+        # after they left, takes round trips through the same two I/O threads, so it ends later.
+        with self._context.socket(zmq.SUB) as probe:
+            probe.setsockopt(zmq.IPV6, self._socket.getsockopt(zmq.IPV6))
+            with probe.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED) as handshakes:
+                try:
+                    probe.connect(self.endpoint)
+                    self._await(handshakes, timeout)
+                finally:
+                    probe.disable_monitor()
+
+    def receive(self, timeout: float | None = None) -> Outbound | None:
+        """The next result, or None after ``timeout`` seconds."""
+        began = time.monotonic()
+        left = timeout
+        while (frames := self._receive(left)) is not None:
+            # ZeroMQ matches prefixes, so "map" would also bring a later release's "map.roi".
+            if frames[0] in self._topics:
+                return decode_result(frames)
+            if timeout is not None:
+                left = timeout - (time.monotonic() - began)
+        return None
+
+    def __iter__(self) -> Iterator[Outbound]:
+        while (message := self.receive()) is not None:
+            yield message
+
+    def close(self) -> None:
+        if not self._socket.closed:
+            # An event for a monitor that has gone would block ZeroMQ's I/O thread.
+            self._socket.disable_monitor()
+        super().close()
+
+    def _await(self, handshakes: zmq.Socket[bytes], timeout: float | None) -> None:
+        if not handshakes.poll(None if timeout is None else milliseconds(timeout)):
+            raise InputError(
+                f"no service published at {self.endpoint} within {timeout:g} s; "
+                "start `boldstream serve`, or give its output endpoint"
+            )

@@ -1,0 +1,84 @@
+"""Where sockets meet, and the life of one socket."""
+
+import math
+import re
+from typing import Self
+
+import zmq
+
+from boldstream.algorithms.errors import InputError
+from boldstream.streaming.codec import Frame
+
+DEFAULT_INPUT = "tcp://127.0.0.1:5555"
+DEFAULT_OUTPUT = "tcp://127.0.0.1:5556"
+
+_FORM = re.compile(r"tcp://[^/\s]+:(?P<port>\*|[0-9]{1,5})|ipc://.+")
+
+
+def milliseconds(timeout: float | None) -> int:
+    """A timeout in seconds as ZeroMQ takes it; None waits for ever."""
+    return -1 if timeout is None else math.ceil(min(max(timeout, 0) * 1000, 2**31 - 1))
+
+
+class Channel:
+    """One socket in a context of its own, so that closing it waits for just its messages."""
+
+    endpoint: str
+
+    def __init__(self, kind: int, options: dict[int, int]) -> None:
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._context.setsockopt(zmq.LINGER, 0)
+        self._socket = self._context.socket(kind)
+        for option, value in options.items():
+            self._socket.setsockopt(option, value)
+
+    def close(self) -> None:
+        self._context.destroy()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _open(self, endpoint: str, *, bind: bool) -> None:
+        try:
+            _check_form(endpoint, bind)
+            self._socket.setsockopt(zmq.IPV6, "[" in endpoint)
+            if bind:
+                # ZeroMQ binds to addresses and interfaces, not to host names.
+                self._socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+                endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+            else:
+                self._socket.connect(endpoint)
+        except (zmq.ZMQError, InputError) as error:
+            self.close()
+            verb = "listen on" if bind else "connect to"
+            raise InputError(f"cannot {verb} {endpoint!r}: {_explain(error)}") from None
+        self.endpoint = endpoint
+
+    def _receive(self, timeout: float | None) -> list[Frame] | None:
+        if not self._socket.poll(None if timeout is None else milliseconds(timeout)):
+            return None
+        return [frame.buffer for frame in self._socket.recv_multipart(copy=False)]
+
+
+def _check_form(endpoint: str, bind: bool) -> None:
+    form = _FORM.fullmatch(endpoint)
+    if form is None:
+        raise InputError(f"write the endpoint as tcp://HOST:PORT, such as {DEFAULT_INPUT}")
+    if form["port"] is not None:
+        port = 0 if form["port"] == "*" else int(form["port"])
+        # ZeroMQ would wrap a larger number round to some other port.
+        if port > 65535 or (port == 0 and not bind):
+            raise InputError("give a port from 1 to 65535")
+
+
+def _explain(error: zmq.ZMQError | InputError) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if error.errno == zmq.EADDRINUSE:
+        return "it is in use; stop the program that has it (another boldstream?) or change the port"
+    if error.errno in (zmq.EADDRNOTAVAIL, zmq.ENODEV):
+        return "give an IP address of this machine, such as 127.0.0.1"
+    return f"{zmq.strerror(error.errno or 0)}; check the address and the port"

@@ -1,0 +1,88 @@
+"""Messages to the service."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+from boldstream.algorithms.arrays import F32, F64, Shape
+from boldstream.algorithms.glm.events import Event
+
+
+class Volume(Struct, frozen=True, eq=False):
+    """One EPI volume. It describes itself, so a new ``run`` name starts a run.
+
+    ``data`` is indexed ``[x, y, z]``; after decoding it is a read-only view of the message.
+    ``affine`` (4 x 4) maps voxel indices to RAS+ mm. ``tr`` is in seconds, as are ``slice_times``:
+    one for each slice along ``slice_axis``, from the start of the volume. ``volumes`` is the
+    planned length of the run, and ``series`` the scanner's description of it.
+    """
+
+    topic: ClassVar[str] = "volume"
+
+    run: str
+    index: int
+    data: NDArray[Any]
+    affine: F64
+    tr: float
+    slice_times: tuple[float, ...] | None = None
+    slice_axis: int = 2
+    phase_axis: int | None = None
+    series: str | None = None
+    volumes: int | None = None
+    slope: float = 1.0
+    intercept: float = 0.0
+
+    @property
+    def shape(self) -> Shape:
+        x, y, z = self.data.shape
+        return x, y, z
+
+    def as_float32(self) -> F32:
+        """``data * slope + intercept`` as a new array, x fastest; the same on either side."""
+        # Values past float32 become infinite, which the receiver must expect of floats anyway.
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.slope == 1 and self.intercept == 0:
+                return self.data.astype(np.float32, order="F")
+            scaled = self.data.astype(np.float64, order="F")
+            scaled *= self.slope
+            scaled += self.intercept
+            return scaled.astype(np.float32, order="F")
+
+
+class RunStart(Struct, frozen=True):
+    """Announces a run. What is None is left to the service; ``events=[]`` means no task.
+
+    ``contrasts`` maps names to expressions; ``protocol`` names one that the service has.
+    """
+
+    topic: ClassVar[str] = "run.start"
+
+    run: str
+    events: list[Event] | None = None
+    volumes: int | None = None
+    tr: float | None = None
+    contrasts: dict[str, str] | None = None
+    protocol: str | None = None
+
+
+class RunUpdate(Struct, frozen=True):
+    """Adds future events to a run, or changes its planned number of volumes."""
+
+    topic: ClassVar[str] = "run.update"
+
+    run: str
+    events: list[Event] = []
+    volumes: int | None = None
+
+
+class RunEnd(Struct, frozen=True):
+    """Ends a run without waiting for silence."""
+
+    topic: ClassVar[str] = "run.end"
+
+    run: str
+
+
+Inbound = Volume | RunStart | RunUpdate | RunEnd
