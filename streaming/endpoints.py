@@ -1,5 +1,6 @@
 """Where sockets meet, and the life of one socket."""
 
+import errno
 import math
 import re
 from typing import Self
@@ -79,6 +80,6 @@ def _explain(error: zmq.ZMQError | InputError) -> str:
         return str(error)
     if error.errno == zmq.EADDRINUSE:
         return "it is in use; stop the program that has it (another boldstream?) or change the port"
-    if error.errno in (zmq.EADDRNOTAVAIL, zmq.ENODEV):
+    if error.errno in (zmq.EADDRNOTAVAIL, errno.ENODEV):
         return "give an IP address of this machine, such as 127.0.0.1"
     return f"{zmq.strerror(error.errno or 0)}; check the address and the port"

@@ -7,15 +7,15 @@ import zmq
 from boldstream.streaming import limits
 from boldstream.streaming.codec import Frame, encode
 from boldstream.streaming.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT, Channel
-from boldstream.streaming.outbound import Map, Outbound
+from boldstream.streaming.outbound import Outbound
 
 __all__ = ["Publisher", "Subscriber"]
 
 # For each sender. A longer backlog waits in the sender's memory, not in ours.
 _RECEIVE_QUEUE = 32
-# For each subscriber: this many messages, or fewer where so many maps would pass the byte budget.
-_SEND_QUEUE = 4000
-_SEND_QUEUE_BYTES = 2**30
+# Messages, for each subscriber; maps are shared between the queues. Do not adapt this to the size
+# of the maps: libzmq 4.3.5 can crash if the mark is changed while a subscriber is leaving.
+_SEND_QUEUE = 1000
 _LINGER_MS = 1000
 
 
@@ -61,10 +61,6 @@ class Publisher(Channel):
                 return
             # Asking for events takes in new subscriptions, which a send may put off.
             self._socket.getsockopt(zmq.EVENTS)
-            if isinstance(message, Map):
-                # ZeroMQ counts messages, not bytes. Set each time, to reach new subscribers too.
-                fitting = _SEND_QUEUE_BYTES // sum(map(len, frames))
-                self._socket.setsockopt(zmq.SNDHWM, max(1, min(_SEND_QUEUE, fitting)))
             self._socket.send_multipart(frames, copy=False)
 
     def close(self) -> None:
