@@ -1,0 +1,92 @@
+"""The rows of the design matrix, one volume at a time."""
+
+import heapq
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.glm.hrf import LENGTH, Basis, HrfName, respond
+
+_RISE = 6.0  # seconds that a response takes to build up
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A condition that has begun."""
+
+    column: int  # of its canonical response, among the task columns
+    seen_at: float  # when its first response is at full height
+    height: float  # of that response; 1 for a block
+
+
+class TaskDesign:
+    """Task regressors. A condition gets its columns when its first event begins.
+
+    ``offsets`` are the times within a volume (s) at which each group of voxels is sampled.
+    """
+
+    def __init__(self, tr: float, offsets: F64, hrf: HrfName, bases: tuple[Basis, ...]) -> None:
+        self._tr, self._offsets, self._hrf = tr, offsets, hrf
+        self.bases = bases
+        self.conditions: dict[str, Condition] = {}
+        self._coming: list[tuple[float, str, int, Event]] = []
+        self._order = count()
+        self._current: list[Event] = []
+
+    def add(self, events: Iterable[Event]) -> None:
+        """Add events that have not begun yet."""
+        for event in events:
+            if event.amplitude != 0 and event.onset + event.duration + LENGTH > 0:
+                entry = (event.onset, event.trial_type, next(self._order), event)
+                heapq.heappush(self._coming, entry)
+
+    def rows(self, index: int) -> F64:
+        """The task columns of volume ``index``, ``[groups, columns]``. Indices only go up."""
+        start = index * self._tr
+        while self._coming and self._coming[0][0] < start + self._tr:
+            self._begin(heapq.heappop(self._coming)[-1])
+        self._current = [e for e in self._current if e.onset + e.duration + LENGTH > start]
+        rows = np.zeros((len(self.conditions) * len(self.bases), len(self._offsets)))
+        if self._current:
+            table = np.array([(e.onset, e.duration, e.amplitude) for e in self._current])
+            columns = np.array([self.conditions[e.trial_type].column for e in self._current])
+            lags = start + self._offsets - table[:, :1]
+            for shift, basis in enumerate(self.bases):
+                responses = respond(lags, table[:, 1:2], self._hrf, basis)
+                np.add.at(rows, columns + shift, table[:, 2:] * responses)
+        return rows.T
+
+    def _begin(self, event: Event) -> None:
+        self._current.append(event)
+        if event.trial_type not in self.conditions:
+            peak = respond(np.arange(0.0, LENGTH, 0.1), np.array(event.duration), self._hrf).max()
+            self.conditions[event.trial_type] = Condition(
+                column=len(self.conditions) * len(self.bases),
+                seen_at=event.onset + min(event.duration, _RISE) + _RISE,
+                height=min(1.0, float(peak)),
+            )
+
+
+class Drift:
+    """A piecewise linear baseline, as hat functions with a knot every half ``cutoff`` seconds.
+
+    That is as many terms as a cosine basis has, but each ends, so three columns serve any run:
+    the two hats that cover the present, and the one before. With no cutoff it is a constant.
+    """
+
+    def __init__(self, cutoff: float | None) -> None:
+        self._spacing = cutoff / 2 if cutoff else None
+        self.columns = 3 if cutoff else 1
+        self._segment = 0
+
+    def row(self, time: float) -> tuple[int, F64]:
+        """How many hats have ended since the last call, and the row at ``time``."""
+        if self._spacing is None:
+            return 0, np.ones(1)
+        segment, part = divmod(time / self._spacing, 1.0)
+        ended, self._segment = int(segment) - self._segment, int(segment)
+        return ended, np.array([0.0, 1.0 - part, part])

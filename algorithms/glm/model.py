@@ -1,0 +1,223 @@
+"""The voxelwise model of a run."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import eigh, orth
+
+from boldstream.algorithms.arrays import F32, F64, Ints
+from boldstream.algorithms.glm.contrasts import ALL, Contrast
+from boldstream.algorithms.glm.design import Drift, TaskDesign
+from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.glm.hrf import Basis, HrfName
+from boldstream.algorithms.glm.lags import LaggedDesign
+from boldstream.algorithms.glm.least_squares import Factors, Projections, Rotations
+from boldstream.algorithms.glm.noise import NoiseModel
+from boldstream.algorithms.glm.tails import to_z
+from boldstream.algorithms.lattice import Lattice
+
+MIN_DOF = 8  # with fewer, a variance and its serial correlation are mostly guesswork
+_MEMORY = 2.5  # seconds of the past that the autoregression uses
+_REACH = 16.0  # seconds over which serial correlation is followed
+_BASES: tuple[Basis, ...] = ("canonical", "time", "dispersion")
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """The choices that make up a model."""
+
+    hrf: HrfName = "spm"
+    derivatives: int = 0  # 1 adds the time derivative, 2 also the dispersion derivative
+    high_pass: float | None = 128.0  # seconds
+    noise: Literal["ar", "white"] = "ar"
+    ar_order: int | None = None  # by default enough to span 2.5 s
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A contrast's maps after some volume, with a value per lattice voxel."""
+
+    z: F32
+    scores: F32  # [q, voxels]: t, or for an F contrast the t of q orthogonal parts
+    dof: float
+    is_f: bool
+    directions: F64  # [q, columns], orthonormal: the scores' axes in the middle slice's design
+    autocorrelation: F64  # of the filter over time that yields the scores
+
+
+class RecursiveGlm:
+    """Fits drift, confounds and task to every voxel, at a fixed cost per volume.
+
+    ``slice_times`` (s) has an entry per z slice; without it all are taken at mid-volume.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        tr: float,
+        settings: ModelSettings,
+        confounds: int = 0,
+        slice_times: F64 | None = None,
+    ) -> None:
+        self.lattice, self.tr, self.settings = lattice, tr, settings
+        offsets, bounds = np.array([tr / 2]), np.array([0, lattice.count])
+        if slice_times is not None:
+            offsets, bounds = slice_times, lattice.slice_bounds()
+        self._middle = int(np.argmin(np.abs(offsets - offsets.mean())))
+        self.design = TaskDesign(tr, offsets, settings.hrf, _BASES[: settings.derivatives + 1])
+        self._drift = Drift(settings.high_pass)
+        self._nuisance = self._columns = self._drift.columns + confounds
+        order = settings.ar_order or int(np.clip(round(_MEMORY / tr), 1, 4))
+        order = order if settings.noise == "ar" else 0
+        self.lags = max(order + 1, int(np.clip(round(_REACH / tr), 4, 32)))
+        self._factors = Factors(len(offsets), self._columns)
+        self._voxels = Projections(bounds, self._columns)
+        self._probes: list[Projections] = []
+        self._lagged = LaggedDesign(self._columns, order, self.lags)
+        self._noise = NoiseModel(lattice, order)
+        self._rotations: Rotations | None = None
+        self._total = np.zeros(lattice.count)
+        self._first: int | None = None
+        self.index = -1
+        self.fitted = 0
+
+    @property
+    def dof(self) -> int:
+        """Residual degrees of freedom."""
+        return int(self._factors.dof.min())
+
+    def add_events(self, events: Iterable[Event]) -> None:
+        """Add events that begin after the volumes fitted so far."""
+        self.design.add(events)
+
+    def update(self, index: int, values: F32, confounds: F64) -> F64:
+        """Fit volume ``index`` and return its recursive residuals. Skipped indices are censored."""
+        if self._first is None:
+            self._first = index
+        for _ in range(min(index - self.index - 1, 2 * self.lags + 1) if self.fitted else 0):
+            self._lagged.add(np.zeros(self._columns), np.zeros(self._columns), 0.0)
+        for _ in range(min(index - self.index - 1, self._noise.order) if self.fitted else 0):
+            self._noise.add(np.zeros(self.lattice.count))
+        rows = self._rows(index, confounds)
+        row = rows[self._middle]
+        gain = self._factors.gain(self._middle, row)
+        self._rotations = self._factors.add(rows)
+        alpha = float(self._rotations.cosines[self._middle].prod())
+        self._lagged.add(row, -alpha * gain, alpha)
+        residuals = self._voxels.add(self._rotations, values)
+        self._noise.add(residuals)
+        self._total += values
+        self.index, self.fitted = index, self.fitted + 1
+        return residuals
+
+    def statistic(self, contrast: Contrast) -> Statistic | None:
+        """The contrast's maps, or None while it cannot be estimated."""
+        matrix = self._matrix(contrast)
+        if matrix is None or self.dof < MIN_DOF:
+            return None
+        directions = self._factors.directions(matrix)
+        if directions is None:
+            return None
+        if contrast.is_f:
+            directions = self._separated(directions)
+        else:
+            directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+        weights = np.einsum("lii->il", self._lag_products(directions[self._middle]))
+        dof = self._noise.effective_dof(weights, self.dof) if self._noise.order else self.dof
+        scores = self._voxels.along(directions).astype(np.float32)
+        scores *= self.precision(weights)
+        if contrast.is_f:
+            z = to_z(np.sqrt((scores**2).mean(axis=0)), dof, len(scores))
+        else:
+            z = to_z(scores[0], dof)
+        axes = directions[self._middle]
+        return Statistic(z, scores, dof, contrast.is_f, axes, weights.mean(axis=0))
+
+    def estimate(self, contrast: Contrast, heights: bool = False) -> F64 | None:
+        """A t contrast's value in image units; with ``heights``, that of the responses' heights."""
+        matrix = None if contrast.is_f else self._matrix(contrast, heights)
+        directions = None if matrix is None else self._factors.directions(matrix)
+        return None if directions is None else self._voxels.along(directions)[0]
+
+    def percent_change(self, contrast: Contrast) -> F32 | None:
+        """A t contrast of response heights, in percent of each voxel's mean."""
+        change = self.estimate(contrast, heights=True)
+        if change is None:
+            return None
+        change *= 100 * self.fitted
+        return (change / np.where(self._total > 0, self._total, np.inf)).astype(np.float32)
+
+    def precision(self, weights: F64) -> F32:
+        """1 / SD ``[q, voxels]`` of the noise behind unit filters with these autocorrelations."""
+        if self._noise.order:
+            variances = self._noise.variances(self._lagged.bias, weights, self.dof)
+        else:
+            variances = np.tile(self._noise.squares / self.dof, (len(weights), 1)).astype("f4")
+        # A constant voxel has only rounding error for noise, and no statistic.
+        variances[:, self._noise.squares <= (1e-7 / self.fitted * self._total) ** 2] = np.inf
+        return 1 / np.sqrt(variances)
+
+    def probe(self, count: int) -> Projections:
+        """Room for ``count`` more series, to be fitted with the middle slice's design."""
+        self._probes.append(Projections(np.array([0, count]), self._columns))
+        return self._probes[-1]
+
+    def fit_probe(self, probe: Projections, values: F32) -> F64:
+        """Fit a probe's samples for the latest volume, and return their recursive residuals."""
+        assert self._rotations is not None
+        middle = slice(self._middle, self._middle + 1)
+        cosines, sines = self._rotations.cosines[middle], self._rotations.sines[middle]
+        return probe.add(Rotations(cosines, sines), values)
+
+    def _rows(self, index: int, confounds: F64) -> F64:
+        assert self._first is not None
+        ended, drift = self._drift.row((index - self._first) * self.tr)
+        for _ in range(min(ended, len(drift))):
+            self._lagged.absorb_first(self._factors.r[self._middle, 0])
+            self._rearrange(np.r_[1 : len(drift), -1, len(drift) : self._columns])
+        task = self.design.rows(index)
+        if new := self._nuisance + task.shape[1] - self._columns:
+            self._rearrange(np.r_[: self._columns, [-1] * new])
+        return np.hstack([np.tile(np.r_[drift, confounds], (len(task), 1)), task])
+
+    def _rearrange(self, sources: Ints) -> None:
+        self._columns = len(sources)
+        for part in (self._factors, self._voxels, self._lagged, *self._probes):
+            part.rearrange(sources)
+
+    def _matrix(self, contrast: Contrast, heights: bool = False) -> F64 | None:
+        """Weights ``[q, columns]``, or None while a condition that they need is unseen."""
+        now = (self.index + 1) * self.tr
+        seen = {name: c for name, c in self.design.conditions.items() if c.seen_at <= now}
+        matrix = np.zeros((len(contrast.rows), self._columns))
+        for row, weights in zip(matrix, contrast.rows, strict=True):
+            for term, weight in weights.items():
+                named = list(seen.values()) if term == ALL else [seen[term]] if term in seen else []
+                if not named:
+                    return None
+                for condition in named:
+                    scale = condition.height if heights else 1.0
+                    row[self._nuisance + condition.column] += weight * scale / len(named)
+        if not matrix.any():
+            return None
+        if not contrast.is_f:
+            return matrix
+        shifts = range(len(self.design.bases))
+        basis: F64 = orth(np.vstack([np.roll(matrix, shift, axis=1) for shift in shifts]).T).T
+        return np.where(np.abs(basis) < 1e-12, 0.0, basis)
+
+    def _lag_products(self, directions: F64) -> F64:
+        coefficients = [self._factors.coefficients(self._middle, w) for w in directions]
+        return self._lagged.products(np.array(coefficients))
+
+    def _separated(self, directions: F64) -> F64:
+        """Orthonormal parts of an F contrast that serial correlation leaves nearly independent."""
+        parts = np.linalg.qr(directions.transpose(0, 2, 1))[0].transpose(0, 2, 1)
+        one_apart = self._lag_products(parts[self._middle])[1]
+        wanted = eigh(one_apart + one_apart.T)[1].T @ parts[self._middle]
+        # Each slice takes the basis of its own parts that lies nearest to the middle slice's.
+        left, _, right = np.linalg.svd(wanted @ parts.transpose(0, 2, 1))
+        separated: F64 = left @ right @ parts
+        return separated

@@ -1,0 +1,178 @@
+"""Each voxel's noise: its variance and an autoregressive model of its serial correlation."""
+
+import numpy as np
+
+from boldstream.algorithms.arrays import F32, F64, Ints
+from boldstream.algorithms.jit import kernel
+from boldstream.algorithms.lattice import Lattice
+
+_CHUNK = 256
+_MAX_PARTIAL = 0.9  # keeps every fitted process stationary
+_POOLED_VARIANCE = (
+    0.1  # of a neighbourhood's mean, in units of one voxel's; noise is not quite white
+)
+
+
+class NoiseModel:
+    """Sums of lagged products of the recursive residuals, and the variances that they imply."""
+
+    def __init__(self, lattice: Lattice, order: int) -> None:
+        self._lattice, self.order = lattice, order
+        self.squares = np.zeros(lattice.count)
+        self._products = np.zeros((order, lattice.count), np.float32)
+        self._past = np.zeros((order, lattice.count), np.float32)
+        self._box = np.zeros((3, lattice.size), np.float32)
+        self._neighbours = self._pool(np.ones(lattice.count, np.float32))
+        self._correlations: F32 | None = None
+        self._roughness = 1.0
+
+    def add(self, residuals: F64) -> None:
+        """Take the next volume's residuals; zeros stand for one that is not fitted."""
+        _accumulate(residuals, self.squares, self._products, self._past)
+        self._correlations = None
+
+    def variances(self, bias: F64, weights: F64, dof: int) -> F32:
+        """Variances ``[q, voxels]`` of unit-length filters with autocorrelations ``[q, lags + 1]``.
+
+        ``bias`` is `LaggedDesign.bias`.
+        """
+        unbias = np.linalg.inv(bias[:, : self.order + 1])
+        out = np.empty((len(weights), self._lattice.count), np.float32)
+        _sandwich(
+            self.squares,
+            self._shrunk_correlations(dof),
+            unbias.astype(np.float32),
+            (unbias @ bias[:, self.order + 1 :]).astype(np.float32),
+            np.ascontiguousarray(weights, np.float32),
+            out,
+        )
+        return out
+
+    def effective_dof(self, weights: F64, dof: int) -> float:
+        """Degrees of freedom less what estimating the correlation costs (Worsley 2005)."""
+        self._shrunk_correlations(dof)
+        spread = (weights[:, 1 : self.order + 1] ** 2).sum(axis=1).mean()
+        return float(dof / (1 + 2 * self._roughness * spread))
+
+    def _shrunk_correlations(self, dof: int) -> F32:
+        """Each voxel's own estimate, drawn to its neighbours' as far as they differ by chance."""
+        if self._correlations is None:
+            own = self._products / np.maximum(self.squares, 1e-30).astype(np.float32)
+            local = np.array([self._pool(lag) for lag in own]) / self._neighbours
+            own -= local
+            scatter = float(np.einsum("lv,lv->", own, own)) / own.size
+            trust = max(0.0, 1.0 - 1.0 / (dof * scatter)) if scatter > 0 else 0.0
+            self._roughness = trust**2 + _POOLED_VARIANCE * (1 - trust**2)
+            self._correlations = local + np.float32(trust) * own
+        return self._correlations
+
+    def _pool(self, values: F32) -> F32:
+        grid = self._lattice
+        return _neighbourhood_sums(values, grid.places, grid.row, grid.plane, self._box)
+
+
+@kernel
+def _accumulate(residuals: F64, squares: F64, products: F32, past: F32) -> None:
+    for v in range(len(residuals)):
+        squares[v] += residuals[v] ** 2
+    for lag in range(len(past) - 1, -1, -1):
+        total, earlier = products[lag], past[lag]
+        for v in range(len(residuals)):
+            total[v] += np.float32(residuals[v]) * earlier[v]
+        for v in range(len(residuals)):
+            earlier[v] = past[lag - 1, v] if lag else np.float32(residuals[v])
+
+
+@kernel
+def _add_three(a: F32, b: F32, c: F32, out: F32) -> None:
+    for i in range(len(out)):
+        out[i] = a[i] + b[i] + c[i]
+
+
+@kernel
+def _neighbourhood_sums(values: F32, places: Ints, row: int, plane: int, box: F32) -> F32:
+    image, line, square = box[0], box[1], box[2]
+    for v in range(len(values)):
+        image[np.uint64(places[v])] = values[v]
+    _add_three(image[:-2], image[1:-1], image[2:], line[1:-1])
+    _add_three(line[: -2 * row], line[row:-row], line[2 * row :], square[row:-row])
+    _add_three(square[: -2 * plane], square[plane:-plane], square[2 * plane :], line[plane:-plane])
+    out = np.empty_like(values)
+    for v in range(len(values)):
+        out[v] = line[np.uint64(places[v])]
+    return out
+
+
+@kernel
+def _add_scaled(total: F32, weight: np.float32, values: F32) -> None:
+    for v in range(len(total)):
+        total[v] += weight * values[v]
+
+
+@kernel
+def _extend(gamma: F32, order: int, work: F32) -> None:
+    """Fill in the autocovariances past ``order`` (Levinson-Durbin), for a chunk of voxels."""
+    phi, previous = work[:order], work[order : 2 * order]
+    error, partial = work[2 * order], work[2 * order + 1]
+    width, limit = gamma.shape[1], np.float32(_MAX_PARTIAL)
+    for v in range(width):
+        gamma[0, v] = error[v] = max(gamma[0, v], np.float32(1e-9))
+    for k in range(1, len(gamma)):
+        for v in range(width):
+            partial[v] = 0.0
+        for j in range(min(k - 1, order)):
+            for v in range(width):
+                partial[v] += phi[j, v] * gamma[k - 1 - j, v]
+        if k > order:
+            for v in range(width):
+                gamma[k, v] = partial[v]
+            continue
+        for v in range(width):
+            step = min(max((gamma[k, v] - partial[v]) / error[v], -limit), limit)
+            gamma[k, v] = partial[v] + step * error[v]
+            error[v] *= np.float32(1.0) - step * step
+            phi[k - 1, v] = step
+        for j in range(k - 1):
+            for v in range(width):
+                previous[j, v] = phi[j, v]
+        for j in range(k - 1):
+            for v in range(width):
+                phi[j, v] -= phi[k - 1, v] * previous[k - 2 - j, v]
+
+
+@kernel
+def _sandwich(
+    squares: F64, correlations: F32, unbias: F32, tail: F32, weights: F32, out: F32
+) -> None:
+    order, lags = len(correlations), weights.shape[1]
+    head = np.zeros((order + 1, _CHUNK), np.float32)
+    gamma = np.zeros((lags, _CHUNK), np.float32)
+    work = np.zeros((2 * order + 2, _CHUNK), np.float32)
+    total = np.zeros(_CHUNK, np.float32)
+    for start in range(0, len(squares), _CHUNK):
+        width = min(_CHUNK, len(squares) - start)
+        for i in range(order + 1):
+            for v in range(_CHUNK):
+                head[i, v] = unbias[i, 0]
+            for lag in range(order):
+                _add_scaled(head[i, :width], unbias[i, lag + 1], correlations[lag, start:])
+            for v in range(_CHUNK):
+                gamma[i, v] = head[i, v]
+        _extend(gamma, order, work)
+        # The lags past the model's order bias the residuals too: correct for them once.
+        for i in range(order + 1):
+            for v in range(_CHUNK):
+                gamma[i, v] = head[i, v]
+            for lag in range(order + 1, lags):
+                _add_scaled(gamma[i], -tail[i, lag - order - 1], gamma[lag])
+        _extend(gamma, order, work)
+        for i in range(len(weights)):
+            for v in range(_CHUNK):
+                total[v] = gamma[0, v]
+            for lag in range(1, lags):
+                _add_scaled(total, np.float32(2.0) * weights[i, lag], gamma[lag])
+            # With few samples the correction can overshoot; no variance falls far below white.
+            floor = np.float32(0.25) * unbias[0, 0]
+            result, scale = out[i, start:], squares[start:]
+            for v in range(width):
+                result[v] = max(total[v], floor) * np.float32(scale[v])

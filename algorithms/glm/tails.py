@@ -1,0 +1,61 @@
+"""From t and F to z, through the tail probability."""
+
+import numpy as np
+from scipy.special import betainc, betaln, ndtri, ndtri_exp
+
+from boldstream.algorithms.arrays import F32, F64
+from boldstream.algorithms.jit import kernel
+
+_POINTS = 256
+_KNEE = 4.0  # the table is even in x / (x + knee), so it is finest where decisions are made
+_GRID = np.arange(_POINTS) / _POINTS
+KNOTS = _KNEE * _GRID / (1 - _GRID)
+_LOWEST_Z = -8.0  # an F of zero has no finite z
+
+
+def _log_tail(f: F64, q: int, dof: float) -> F64:
+    """log P(F > f), also where the probability itself underflows."""
+    a, b, x = dof / 2, q / 2, dof / (dof + q * f)
+    tail = betainc(a, b, x)
+    logs: F64 = np.log(np.maximum(tail, 1e-290))
+    if (far := tail < 1e-290).any():
+        x = x[far]
+        logs[far] = a * np.log(x) + (b - 1) * np.log1p(-x) - np.log(a) - betaln(a, b)
+    return logs
+
+
+def exact_z(root: F64, dof: float, q: int | None) -> F64:
+    """The z with the same upper tail as ``t = root``, or with ``q``, as ``F = root ** 2``."""
+    z: F64
+    if q is None:
+        z = -np.sign(root) * ndtri_exp(_log_tail(root**2, 1, dof) - np.log(2))
+    else:
+        below = ndtri(betainc(q / 2, dof / 2, q * root**2 / (dof + q * root**2)))
+        z = np.where(below < 0, below, -ndtri_exp(_log_tail(root**2, q, dof)))
+        z = np.maximum(z, _LOWEST_Z)
+    return z
+
+
+def to_z(root: F32, dof: float, q: int | None = None) -> F32:
+    """`exact_z` for a whole map, by interpolation in a table."""
+    z = interpolate(root, exact_z(KNOTS, dof, q).astype(np.float32))
+    # The table is too coarse for enormous values, and for the pole of F at zero.
+    size = np.abs(root)
+    coarse = np.flatnonzero(size > 40 if q is None else (size > 40) | (size < 0.08))
+    if len(coarse):
+        z[coarse] = exact_z(root[coarse].astype(np.float64), dof, q)
+    return z
+
+
+@kernel
+def interpolate(root: F32, table: F32) -> F32:
+    """Apply the odd function whose values at `KNOTS` are ``table``."""
+    z = np.empty_like(root)
+    for v in range(len(root)):
+        size = abs(root[v])
+        place = np.float32(_POINTS) * size / (size + np.float32(_KNEE))
+        knot = np.uint32(place if place < _POINTS - 2 else np.float32(_POINTS - 2))
+        low, high = table[knot], table[knot + np.uint32(1)]
+        value = low + (place - np.float32(knot)) * (high - low)
+        z[v] = -value if root[v] < 0 else value
+    return z
