@@ -1,0 +1,109 @@
+"""NIfTI and Analyze files, and carrying an image to another grid."""
+
+import logging
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from numpy.typing import NDArray
+
+from boldstream.algorithms.arrays import F64, Bools, Shape
+from boldstream.algorithms.errors import InputError
+from boldstream.service.inputs.text import unreadable
+from boldstream.streaming.checks import check_affine
+
+log = logging.getLogger(__name__)
+
+_MAX_IMAGE_VOXELS = 2**28
+# NIfTI's codes for units of length other than the millimetre.
+_OTHER_UNITS = {1: ("metres", 1000.0), 3: ("micrometres", 0.001)}
+# Breaks ties between two voxels in world space, where the order of the axes plays no part.
+_NUDGE_MM = (1.0e-3, 0.7e-3, 0.5e-3)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turns whatever goes wrong with a file into an InputError that names it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError):
+        raise InputError(f"{path}: not a NIfTI or Analyze image, or a damaged one") from None
+    except (OSError, EOFError, zlib.error, ValueError) as error:
+        if isinstance(error, OSError) and error.filename:
+            raise unreadable(Path(error.filename), error) from None
+        raise InputError(f"{path}: the file is cut short or damaged; copy it again") from None
+
+
+def load(path: Path) -> tuple[Any, F64]:
+    """A nibabel image, its voxels still on disk, and its affine in mm. Call within ``reading``."""
+    # nibabel reports a missing or forbidden file as one of unknown type.
+    path.open("rb").close()
+    image = nib.load(path, mmap=False)
+    if not isinstance(image, nib.AnalyzeImage):
+        raise InputError("not a NIfTI or Analyze image; convert it to NIfTI")
+    if image.get_data_dtype().kind not in "iuf":
+        raise InputError("its voxels are complex or colour values; give a magnitude image")
+
+    affine = np.array(image.affine, dtype=np.float64)
+    header = image.header
+    if isinstance(header, nib.Nifti1Header):
+        oriented = header["sform_code"] or header["qform_code"]
+        if unit := _OTHER_UNITS.get(int(header["xyzt_units"]) & 0x07):
+            log.warning("%s: the header gives lengths in %s; converted to mm", path, unit[0])
+            affine[:3] *= unit[1]
+    else:
+        oriented = "mat" in image.file_map and Path(image.file_map["mat"].filename).exists()
+    if not oriented:
+        log.warning("%s: the header has no orientation, so left and right are unknown", path)
+    check_affine(affine)
+    return image, affine
+
+
+def read_image(path: str | Path) -> tuple[NDArray[Any], F64]:
+    """A 3D image's scaled values ``[x, y, z]``, and its affine to RAS+ mm."""
+    path = Path(path)
+    with reading(path):
+        image, affine = load(path)
+        if any(side != 1 for side in image.shape[3:]) or len(image.shape) < 3:
+            raise InputError(f"its shape is {list(image.shape)}; give a single 3D image")
+        if np.prod(image.shape, dtype=np.float64) > _MAX_IMAGE_VOXELS:
+            raise InputError(f"its shape {list(image.shape)} is too large; resample it")
+        return np.asarray(image.dataobj).reshape(image.shape[:3]), affine
+
+
+def read_mask(path: str | Path, shape: Shape, affine: F64) -> Bools:
+    """The voxels of a run's grid where a mask file, on any grid, is neither 0 nor NaN."""
+    values, own_affine = read_image(path)
+    with reading(Path(path)):
+        inside = np.isfinite(values) & (values != 0)
+        if not inside.any():
+            raise InputError("the mask is empty")
+        mask: Bools = resample_nearest(inside, own_affine, shape, affine)
+        if not mask.any():
+            raise InputError("the mask does not overlap the run; give one in the scanner's space")
+        return mask
+
+
+def resample_nearest(
+    array: NDArray[Any], affine: F64, to_shape: Shape, to_affine: F64
+) -> NDArray[Any]:
+    """``array`` on another grid, matched in world space, x fastest; 0 outside its field of view."""
+    nudged = np.array(to_affine, dtype=np.float64)
+    nudged[:3, 3] += _NUDGE_MM
+    to_source = np.linalg.solve(affine, nudged)
+    x, y, z = np.indices(to_shape, sparse=True)
+    places = [np.rint(a * x + b * y + c * z + d).astype(np.intp) for a, b, c, d in to_source[:3]]
+    inside = np.ones(to_shape, dtype=np.bool_)
+    for place, side in zip(places, array.shape, strict=True):
+        inside &= (place >= 0) & (place < side)
+    if not inside.any():
+        raise InputError("the image does not overlap the run; give one in the scanner's space")
+    result = np.zeros(to_shape, dtype=array.dtype.newbyteorder("="), order="F")
+    result[inside] = array[tuple(place[inside] for place in places)]
+    return result

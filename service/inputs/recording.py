@@ -1,0 +1,114 @@
+"""A recorded run, read one volume at a time."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from boldstream.algorithms.arrays import F64, Shape
+from boldstream.algorithms.errors import InputError
+from boldstream.service.inputs import timing
+from boldstream.service.inputs.images import load, read_image, read_mask, reading, resample_nearest
+from boldstream.streaming import Volume, checks, limits
+
+__all__ = ["Recording", "open_recording", "read_image", "read_mask", "resample_nearest"]
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """A 4D file. ``shape`` is that of one volume, and ``len`` the number of volumes."""
+
+    path: Path
+    shape: Shape
+    affine: F64
+    tr: float
+    slice_times: tuple[float, ...] | None
+    slice_axis: int
+    phase_axis: int | None
+    series: str | None
+    # nibabel's description of the voxels on disk.
+    _stored: Any = field(repr=False)
+
+    def __len__(self) -> int:
+        return int(self._stored.shape[3])
+
+    def volumes(self, run: str) -> Iterator[Volume]:
+        """Each volume as stored, with the file's slope and intercept."""
+        stored = self._stored
+        size = math.prod(self.shape) * stored.dtype.itemsize
+        # One pass through one stream: slicing would unpack a .gz from its start for each volume.
+        with reading(self.path), nib.openers.ImageOpener(stored.file_like) as file:
+            file.seek(stored.offset)
+            for index in range(len(self)):
+                raw = file.read(size)
+                if len(raw) < size:
+                    raise EOFError
+                yield Volume(
+                    run,
+                    index,
+                    np.frombuffer(raw, stored.dtype).reshape(self.shape, order="F"),
+                    self.affine,
+                    self.tr,
+                    slice_times=self.slice_times,
+                    slice_axis=self.slice_axis,
+                    phase_axis=self.phase_axis,
+                    series=self.series,
+                    volumes=len(self),
+                    slope=float(stored.slope),
+                    intercept=float(stored.inter),
+                )
+            # gzip compares its checksum only on reaching the end.
+            file.read(1)
+
+
+def open_recording(path: str | Path, tr: float | None = None) -> Recording:
+    """Check a 4D NIfTI or Analyze file and read its timing. ``tr`` (s) overrides the file's."""
+    path = Path(path)
+    if tr is not None:
+        checks.check_tr(tr)
+    with reading(path):
+        image, affine = load(path)
+        shape = image.shape
+        if len(shape) < 4 or shape[3] < 2 or any(side != 1 for side in shape[4:]):
+            raise InputError(f"its shape is {list(shape)}; give a 4D file with all of the run")
+        checks.check_shape(shape[:3])
+        checks.check_range(shape[3], "the number of volumes", 2, limits.MAX_VOLUMES)
+        _check_complete(image.dataobj)
+    sidecar = timing.read_sidecar(path)
+    with reading(path):
+        tr = timing.find_tr(path, sidecar, image.header) if tr is None else float(tr)
+    slice_axis, phase_axis = timing.find_axes(sidecar, image.header)
+    times = timing.find_slice_times(path, sidecar, image.header, slice_axis, tr)
+    series = "".join(filter(str.isprintable, sidecar.series_description or ""))
+    return Recording(
+        path,
+        (int(shape[0]), int(shape[1]), int(shape[2])),
+        affine,
+        tr,
+        slice_times=times,
+        slice_axis=slice_axis,
+        phase_axis=phase_axis,
+        series=series[: limits.MAX_NAME_CHARS].strip() or None,
+        _stored=image.dataobj,
+    )
+
+
+def _check_complete(stored: Any) -> None:
+    """Find a short file now, not minutes into a replay."""
+    needed = stored.offset + math.prod(map(int, stored.shape)) * stored.dtype.itemsize
+    path = Path(stored.file_like)
+    if path.suffix.lower() == ".gz":
+        # A gzip file ends with its unpacked size, which spares unpacking a sound one.
+        with path.open("rb") as packed:
+            packed.seek(-4, os.SEEK_END)
+            if int.from_bytes(packed.read(), "little") == needed % 2**32:
+                return
+    with nib.openers.ImageOpener(stored.file_like) as file:
+        file.seek(needed - 1)
+        if not file.read(1):
+            raise EOFError

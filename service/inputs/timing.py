@@ -1,0 +1,142 @@
+"""When a recording's volumes and slices were taken: from its BIDS sidecar, else its header."""
+
+import json
+import logging
+import math
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+import nibabel as nib
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.inputs.text import read_text
+from boldstream.streaming.checks import check_slice_times, check_tr
+
+log = logging.getLogger(__name__)
+
+_Direction = Literal["i", "j", "k", "i-", "j-", "k-"]
+# NIfTI's codes for units of time, and how many of each make a second.
+_PER_SECOND = {8: 1.0, 16: 1e3, 24: 1e6}
+
+
+class Sidecar(msgspec.Struct, rename="pascal"):
+    repetition_time: float | None = None
+    slice_timing: tuple[float, ...] | None = None
+    slice_encoding_direction: _Direction | None = None
+    phase_encoding_direction: str | None = None
+    series_description: str | None = None
+
+
+def read_sidecar(image_path: Path) -> Sidecar:
+    """The JSON file beside an image, on top of those that it inherits in a BIDS data set."""
+    merged = Sidecar()
+    for path in _sidecar_paths(image_path):
+        text = read_text(path)
+        try:
+            # Not strict, since people who edit these by hand put numbers in quotes.
+            sidecar = msgspec.convert(json.loads(text), Sidecar, strict=False)
+        except (ValueError, msgspec.ValidationError, RecursionError) as error:
+            raise InputError(f"{path}: not a valid sidecar: {error}") from None
+        given = {k: v for k, v in msgspec.structs.asdict(sidecar).items() if v is not None}
+        merged = msgspec.structs.replace(merged, **given)
+    return merged
+
+
+def find_tr(path: Path, sidecar: Sidecar, header: Any) -> float:
+    """The TR in seconds."""
+    units = _time_units(header)
+    # Through its shortest text, so that a float32 1.97 is not 1.9700000286.
+    step = float(str(header["pixdim"][4]))
+    in_header = step / _PER_SECOND.get(units, 1.0)
+    if sidecar.repetition_time is not None:
+        tr, source = sidecar.repetition_time, "the sidecar's RepetitionTime"
+    # A step of 1 with no unit is what most programs write when they were not told the TR.
+    elif not step > 0 or (units == 0 and step == 1) or units not in (0, *_PER_SECOND):
+        raise InputError("neither a sidecar nor the header gives the TR; give it with --tr")
+    else:
+        tr, source = in_header, "the header"
+    try:
+        check_tr(tr)
+    except InputError as error:
+        raise InputError(f"in {source}, {error}; set it with --tr") from None
+    if units in _PER_SECOND and step > 0 and not math.isclose(tr, in_header, rel_tol=0.01):
+        log.warning("%s: using the sidecar's TR of %g s; the header has %g s", path, tr, in_header)
+    elif units == 0 and sidecar.repetition_time is None:
+        log.warning("%s: the header's TR has no unit; taken as %g s", path, tr)
+    return tr
+
+
+def find_axes(sidecar: Sidecar, header: Any) -> tuple[int, int | None]:
+    """The slice axis and, if known, the phase-encoding axis."""
+    _, phase, slices = header.get_dim_info() if _is_nifti(header) else (None, None, None)
+    if sidecar.slice_encoding_direction:
+        slices = "ijk".index(sidecar.slice_encoding_direction[0])
+    # Older converters wrote x, y and z.
+    letter = (sidecar.phase_encoding_direction or "?")[0]
+    if letter in "ijkxyz":
+        phase = "ijkxyz".index(letter) % 3
+    return 2 if slices is None else slices, phase
+
+
+def find_slice_times(
+    path: Path, sidecar: Sidecar, header: Any, axis: int, tr: float
+) -> tuple[float, ...] | None:
+    """Seconds for each slice along ``axis``. Times that cannot be right are logged and left out."""
+    try:
+        if sidecar.slice_timing:
+            backwards = (sidecar.slice_encoding_direction or "").endswith("-")
+            times = sidecar.slice_timing[::-1] if backwards else sidecar.slice_timing
+        elif _is_nifti(header) and header["slice_code"]:
+            times = _coded_slice_times(header, axis, tr)
+        else:
+            return None
+        check_slice_times(times, header.get_data_shape()[axis], tr)
+    except InputError as error:
+        log.warning("%s: going on without slice times: %s", path, error)
+        return None
+    return times
+
+
+def _coded_slice_times(header: Any, axis: int, tr: float) -> tuple[float, ...]:
+    # With a duration of 1, nibabel gives each slice's place in the order.
+    ranked = header.copy()
+    ranked.set_dim_info(slice=axis)
+    ranked["slice_duration"] = 1
+    try:
+        ranks = ranked.get_slice_times()
+    except (nib.spatialimages.HeaderDataError, KeyError):
+        raise InputError("the header's slice order is not valid") from None
+    if None in ranks:
+        raise InputError("the header's slice order leaves some slices out")
+    duration = float(str(header["slice_duration"])) / _PER_SECOND.get(_time_units(header), 1.0)
+    return tuple(float(rank) * (duration or tr / len(ranks)) for rank in ranks)
+
+
+def _sidecar_paths(image_path: Path) -> list[Path]:
+    """Least specific first."""
+    stem = nib.filename_parser.splitext_addext(image_path.name)[0]
+    parts = stem.split("_")
+    inherited: list[Path] = []
+    # func, session, subject and the data set's root.
+    for folder in image_path.absolute().parents[:4]:
+        fitting = [
+            path
+            for path in folder.glob("*bold.json")
+            if set(path.stem.split("_")) <= set(parts) and path.is_file()
+        ]
+        inherited[:0] = sorted(fitting, key=lambda path: len(path.name))
+        if (folder / "dataset_description.json").exists():
+            break
+    else:
+        inherited = []
+    own = image_path.with_name(stem + ".json")
+    return [*inherited, own] if own.exists() else inherited
+
+
+def _is_nifti(header: Any) -> bool:
+    return isinstance(header, nib.Nifti1Header)
+
+
+def _time_units(header: Any) -> int:
+    return int(header["xyzt_units"]) & 0x38 if _is_nifti(header) else 0
