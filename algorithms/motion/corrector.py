@@ -1,0 +1,123 @@
+"""Motion correction of a run, one volume at a time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.motion.coarse import CoarseSearch
+from boldstream.algorithms.motion.fit import Fit, fit
+from boldstream.algorithms.motion.mask import brain_mask
+from boldstream.algorithms.motion.rigid import field_of_view_centre, rigid_matrix, rigid_parameters
+from boldstream.algorithms.motion.spline import Spline, voxel_points
+from boldstream.algorithms.motion.template import UNITS, Template
+
+_FEATURELESS = 0.15  # variation, relative to the intensity, that may be no more than noise
+_LOCKED = 0.7  # gradient agreement above which a coarse search would find nothing better
+_RELATED = 0.3  # and below which the volume shows something else
+_CHANCE = 0.2  # agreement in one direction that noise can reach, sampling error aside
+
+
+@dataclass(frozen=True, slots=True)
+class Realigned:
+    """One volume, brought back to the reference.
+
+    Attributes
+    ----------
+    parameters : ``[6]``, the head's movement from the reference; see `rigid_matrix`.
+    scale : the intensity relative to the reference. It is not applied to ``values``.
+    values : ``[n]``, resliced at the mask's voxels, x fastest.
+    inside : ``[n]``, false where the voxel is more than half a voxel outside the field of view.
+    ok : false if the volume could not be aligned. ``parameters`` are then the last good ones.
+    """
+
+    parameters: F64
+    scale: float
+    values: F32
+    inside: Bools
+    ok: bool
+
+
+class MotionCorrector:
+    """Registers volumes to ``reference`` (``[x, y, z]``) and reslices them inside ``mask``.
+
+    Each fit starts from the last good one, so give the volumes in order, from one thread.
+    """
+
+    def __init__(self, reference: F32, affine: F64, mask: Bools) -> None:
+        if mask.shape != reference.shape:
+            raise InputError(
+                f"the mask has shape {mask.shape} but the images have {reference.shape}; "
+                "give a mask on the images' grid"
+            )
+        if not mask.any():
+            raise InputError("the mask is empty; give one that covers the brain")
+        mask = np.array(mask, np.bool_, order="F")
+        self._reference = np.array(reference, np.float32, order="F")
+        self._affine = np.array(affine, np.float64)
+        self._centre = field_of_view_centre(reference.shape, self._affine)
+        self._points = voxel_points(mask)
+        # A mask of one small region would pin down the head poorly.
+        bright = np.count_nonzero(self._reference > 0.5 * self._reference.T[mask.T].mean())
+        partial = self._points.shape[1] < bright / 2 and self._reference.max() > 0
+        self._region = brain_mask(self._reference, self._affine) if partial else mask
+        self._template = Template(self._reference, self._affine, self._region, self._centre)
+        self._spline = Spline(reference.shape)
+        self._movement = np.eye(4)
+
+    def correct(self, volume: F32) -> Realigned:
+        """Estimate the movement of ``volume``, which is on the reference's grid, and undo it."""
+        if volume.shape != self._reference.shape:
+            raise InputError(
+                f"the volume has shape {volume.shape} but the reference has "
+                f"{self._reference.shape}; start a new run when the geometry changes"
+            )
+        self._spline.load(volume)
+        with np.errstate(over="ignore", invalid="ignore"):  # garbage ends as a failed fit
+            found, agreement = self._register(volume)
+        ok = self._resembles(found, agreement)
+        if ok:
+            self._movement = self._without_guesses(found.movement, agreement)
+        self._spline.sharpen()
+        values, depth = self._spline.sample(self._points, self._template.in_voxels(self._movement))
+        scale = found.scale
+        if not ok:
+            np.nan_to_num(values, copy=False, posinf=0.0, neginf=0.0)
+            scale = scale if np.isfinite(scale) else 0.0
+        parameters = rigid_parameters(self._movement, self._centre)
+        return Realigned(parameters, scale, values, depth >= -0.5, ok)
+
+    @cached_property
+    def _coarse(self) -> CoarseSearch:
+        return CoarseSearch(self._reference, self._affine, self._region, self._centre)
+
+    def _register(self, volume: F32) -> tuple[Fit, F64]:
+        template, spline = self._template, self._spline
+        found = fit(template, spline, self._movement)
+        agreement = template.agreement(spline, found.movement)
+        locked = found.converged and agreement[3:].mean() > _LOCKED
+        if locked or template.contrast < _FEATURELESS:
+            return found, agreement
+        start = self._coarse.search(volume, [self._movement, np.eye(4)])
+        second = fit(template, spline, start)
+        if second.mismatch < 0.95 * found.mismatch:  # on a tie, stay near the last position
+            return second, template.agreement(spline, second.movement)
+        return found, agreement
+
+    def _resembles(self, found: Fit, agreement: F64) -> bool:
+        contrast = self._template.contrast
+        if not found.mismatch < max(contrast / 2, _FEATURELESS):
+            return False
+        return contrast < _FEATURELESS or bool(agreement[3:].mean() > _RELATED)
+
+    def _without_guesses(self, movement: F64, agreement: F64) -> F64:
+        """Hold still in the directions that only noise speaks for, or the estimate would wander."""
+        template = self._template
+        trust = np.clip((agreement - _CHANCE - 3 * template.probe_error) / 0.1, 0, 1)
+        if trust.min() == 1:
+            return movement
+        change = rigid_parameters(np.linalg.inv(self._movement) @ movement, self._centre) / UNITS
+        change = template.directions @ (trust * (template.directions.T @ change))
+        return self._movement @ rigid_matrix(change * UNITS, self._centre)

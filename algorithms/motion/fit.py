@@ -1,0 +1,71 @@
+"""Inverse-compositional Gauss-Newton: the Jacobian is the reference's, and is computed once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.motion.rigid import rigid_matrix
+from boldstream.algorithms.motion.robust import robust_solve, robust_spread
+from boldstream.algorithms.motion.spline import Spline
+from boldstream.algorithms.motion.template import UNITS, Template
+
+_STEPS = 20
+_REWEIGHTINGS = 3  # per step; they need no resampling, so they are cheap
+_QUIET = 1e-3  # the least noise assumed, relative to the intensity
+_SCALES = (0.1, 10.0)  # beyond these, the volume is not an image of the same thing
+_LEAST_OVERLAP = 0.1
+
+# In voxels:
+_CONVERGED = 0.005
+_FIRST_SLACK = 0.25
+_LEAST_SLACK = 0.02  # allows for the error of interpolation at sharp edges
+
+
+@dataclass(frozen=True, slots=True)
+class Fit:
+    """A 4x4 world ``movement``, the intensity ``scale``, and the residuals' relative spread."""
+
+    movement: F64
+    scale: float
+    mismatch: float
+    converged: bool
+
+
+def fit(template: Template, spline: Spline, start: F64) -> Fit:
+    """Align the image in ``spline`` with ``template``. A failed fit has infinite mismatch."""
+    movement, slack = start, _FIRST_SLACK * template.voxel
+    scale, converged = 0.0, False
+    for count in range(_STEPS):
+        values, depth = spline.sample(
+            template.points, template.in_voxels(movement), template.margins
+        )
+        # Samples fade out as they leave the field of view, so the estimate does not jump.
+        seen = np.clip(depth, 0, 1)
+        overlap = float(seen.mean())
+        if count == 0 and overlap > 0:
+            expected = template.level * float((template.values * seen).mean())
+            scale = float((values * seen).mean(dtype=np.float64)) / (expected or 1.0)
+        if overlap < _LEAST_OVERLAP or not _SCALES[0] < scale < _SCALES[1]:
+            return Fit(start, scale, np.inf, False)
+
+        target = values / np.float32(scale * template.level) - template.values
+        step, residuals = np.zeros(7), target
+        for _ in range(_REWEIGHTINGS):
+            noise = max(robust_spread(residuals, seen), _QUIET)
+            previous = step
+            step, residuals = robust_solve(
+                template.design, target, seen, template.slopes, noise, slack, previous
+            )
+            change = float(np.linalg.norm(step[:6] - previous[:6]))
+            slack = max(_LEAST_SLACK * template.voxel, change / 2, slack / 3)
+        if not np.isfinite(step).all():
+            return Fit(start, scale, np.inf, False)
+
+        movement = movement @ rigid_matrix(-step[:6] * UNITS, template.centre)
+        scale *= 1 + float(step[6])
+        length = float(np.linalg.norm(step[:6]))
+        slack = max(slack, min(length / 2, _FIRST_SLACK * template.voxel))
+        if converged := length < _CONVERGED * template.voxel:
+            break
+    return Fit(movement, scale, robust_spread(residuals, seen), converged)

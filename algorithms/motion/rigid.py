@@ -1,0 +1,54 @@
+"""Rigid movements in RAS+ world space: ``p' = Rx Ry Rz (p - c) + c + t``.
+
+Parameters are ``tx, ty, tz`` in mm, then right-handed ``rx, ry, rz`` in radians.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from boldstream.algorithms.arrays import F64
+
+HEAD_RADIUS = 50.0  # mm; turns an angle into a distance (Power et al. 2012)
+
+
+def rigid_matrix(parameters: F64, centre: F64) -> F64:
+    """The 4x4 world-to-world matrix of six ``parameters``, rotating about ``centre`` (mm)."""
+    sx, sy, sz = (math.sin(angle) for angle in parameters[3:])
+    cx, cy, cz = (math.cos(angle) for angle in parameters[3:])
+    matrix = np.eye(4)
+    matrix[:3, :3] = [
+        [cy * cz, -cy * sz, sy],
+        [cx * sz + sx * sy * cz, cx * cz - sx * sy * sz, -sx * cy],
+        [sx * sz - cx * sy * cz, sx * cz + cx * sy * sz, cx * cy],
+    ]
+    matrix[:3, 3] = centre - matrix[:3, :3] @ centre + parameters[:3]
+    return matrix
+
+
+def rigid_parameters(matrix: F64, centre: F64) -> F64:
+    """The inverse of `rigid_matrix`, for ``ry`` within 90 degrees."""
+    shift = matrix[:3, 3] + matrix[:3, :3] @ centre - centre
+    rx = math.atan2(-matrix[1, 2], matrix[2, 2])
+    ry = math.atan2(matrix[0, 2], math.hypot(matrix[0, 0], matrix[0, 1]))
+    rz = math.atan2(-matrix[0, 1], matrix[0, 0])
+    return np.array([*shift, rx, ry, rz]) + 0.0  # adding 0 turns -0.0 into 0.0
+
+
+def field_of_view_centre(shape: Sequence[int], affine: F64) -> F64:
+    """The world position (mm) of the middle of a grid."""
+    centre: F64 = affine[:3, :3] @ ((np.array(shape[:3]) - 1) / 2) + affine[:3, 3]
+    return centre
+
+
+def voxel_sizes(affine: F64) -> F64:
+    """The spacing (mm) along each of the three voxel axes."""
+    sizes: F64 = np.linalg.norm(affine[:3, :3], axis=0)
+    return sizes
+
+
+def framewise_displacement(previous: F64, current: F64) -> float:
+    """The summed absolute change of six parameters in mm, angles as arcs of a 50 mm sphere."""
+    change = np.abs(np.subtract(current, previous))
+    return float(change[:3].sum() + HEAD_RADIUS * change[3:].sum())
