@@ -9,6 +9,8 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F64, Bools, Shape
@@ -32,7 +34,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError):
+    except (ImageFileError, HeaderDataError):
         raise InputError(f"{path}: not a NIfTI or Analyze image, or a damaged one") from None
     except (OSError, EOFError, zlib.error, ValueError) as error:
         if isinstance(error, OSError) and error.filename:

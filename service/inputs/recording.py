@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
+from nibabel.openers import ImageOpener
 
 from boldstream.algorithms.arrays import F64, Shape
 from boldstream.algorithms.errors import InputError
@@ -42,7 +42,7 @@ class Recording:
         stored = self._stored
         size = math.prod(self.shape) * stored.dtype.itemsize
         # One pass through one stream: slicing would unpack a .gz from its start for each volume.
-        with reading(self.path), nib.openers.ImageOpener(stored.file_like) as file:
+        with reading(self.path), ImageOpener(stored.file_like) as file:
             file.seek(stored.offset)
             for index in range(len(self)):
                 raw = file.read(size)
@@ -108,7 +108,7 @@ def _check_complete(stored: Any) -> None:
             packed.seek(-4, os.SEEK_END)
             if int.from_bytes(packed.read(), "little") == needed % 2**32:
                 return
-    with nib.openers.ImageOpener(stored.file_like) as file:
+    with ImageOpener(stored.file_like) as file:
         file.seek(needed - 1)
         if not file.read(1):
             raise EOFError

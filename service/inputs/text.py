@@ -46,13 +46,22 @@ def read_text(path: str | Path) -> str:
             raise InputError(
                 f"{path}: not text, or damaged {encoding} at byte {error.start}; save it as UTF-8"
             ) from None
+        if _is_mostly_utf8(raw):
+            line = len(raw[: error.start + 1].splitlines())
+            raise InputError(
+                f"{path}, line {line}: a stray byte in UTF-8 text; retype it and save as UTF-8"
+            ) from None
         guess = _code_page(raw)
         text = raw.decode(guess, errors="replace")
 
     # Joining files leaves marks in the middle, and some Windows tools end a file with Ctrl-Z.
     text = re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
-    if _CONTROL.search(text):
-        raise InputError(f"{path}: a binary file, not text; is it the right file?")
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: the control character {control[0]!r}; "
+            "remove it, unless this is a binary file and not text"
+        )
     if guess:
         _warn_of_guess(path, text, guess)
     return text
@@ -71,13 +80,20 @@ def _unicode_encoding(raw: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
-    if b"\0" not in raw:
+    if raw.count(0) <= len(raw) / 10:
         return None
     # Our files are mostly ASCII, so the places of the zero bytes give width and byte order.
     zeros = [raw[place::4].count(0) for place in range(4)]
     width = 32 if min(zeros[1:3]) > len(raw) / 8 else 16
     order = "le" if zeros[3] > zeros[0] else "be"
     return f"utf-{width}-{order}"
+
+
+def _is_mostly_utf8(raw: bytes) -> bool:
+    """Then a code page would garble the sound characters for the sake of the broken ones."""
+    text = raw.decode(errors="replace")
+    broken = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * broken
 
 
 def _code_page(raw: bytes) -> str:

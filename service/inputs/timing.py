@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 import msgspec
 import nibabel as nib
+from nibabel.filename_parser import splitext_addext
+from nibabel.spatialimages import HeaderDataError
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.text import read_text
@@ -105,7 +107,7 @@ def _coded_slice_times(header: Any, axis: int, tr: float) -> tuple[float, ...]:
     ranked["slice_duration"] = 1
     try:
         ranks = ranked.get_slice_times()
-    except (nib.spatialimages.HeaderDataError, KeyError):
+    except (HeaderDataError, KeyError):
         raise InputError("the header's slice order is not valid") from None
     if None in ranks:
         raise InputError("the header's slice order leaves some slices out")
@@ -115,7 +117,7 @@ def _coded_slice_times(header: Any, axis: int, tr: float) -> tuple[float, ...]:
 
 def _sidecar_paths(image_path: Path) -> list[Path]:
     """Least specific first."""
-    stem = nib.filename_parser.splitext_addext(image_path.name)[0]
+    stem = splitext_addext(image_path.name)[0]
     parts = stem.split("_")
     inherited: list[Path] = []
     # func, session, subject and the data set's root.
