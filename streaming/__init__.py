@@ -1,5 +1,6 @@
 """How volumes and results travel: typed messages, and the sockets that carry them."""
 
+from boldstream.algorithms.glm.events import Event
 from boldstream.streaming.client import Client
 from boldstream.streaming.codec import decode, decode_result, encode
 from boldstream.streaming.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
@@ -14,6 +15,7 @@ __all__ = [
     "DEFAULT_OUTPUT",
     "Alert",
     "Client",
+    "Event",
     "Inbound",
     "Map",
     "MessageError",

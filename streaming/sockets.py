@@ -13,6 +13,8 @@ __all__ = ["Publisher", "Subscriber"]
 
 # For each sender. A longer backlog waits in the sender's memory, not in ours.
 _RECEIVE_QUEUE = 32
+# Over ipc, ZeroMQ discards unread input if the sender leaves while our queue is full.
+_RECEIVE_QUEUE_IPC = 1000
 # Messages, for each subscriber; maps are shared between the queues. Do not adapt this to the size
 # of the maps: libzmq 4.3.5 can crash if the mark is changed while a subscriber is leaving.
 _SEND_QUEUE = 1000
@@ -27,9 +29,8 @@ class Subscriber(Channel):
     """
 
     def __init__(self, endpoint: str = DEFAULT_INPUT) -> None:
-        super().__init__(
-            zmq.SUB, {zmq.RCVHWM: _RECEIVE_QUEUE, zmq.MAXMSGSIZE: limits.MAX_FRAME_BYTES}
-        )
+        queue = _RECEIVE_QUEUE_IPC if endpoint.startswith("ipc:") else _RECEIVE_QUEUE
+        super().__init__(zmq.SUB, {zmq.RCVHWM: queue, zmq.MAXMSGSIZE: limits.MAX_FRAME_BYTES})
         # To everything, so that a misspelt topic is refused with a reason, not lost.
         self._socket.subscribe(b"")
         self._open(endpoint, bind=True)
