@@ -44,7 +44,8 @@ class Lattice:
     def slice_bounds(self) -> Ints:
         """Where each z slice begins in the list, and the list's end."""
         per_slice = self.mask.shape[0] * self.mask.shape[1]
-        return np.searchsorted(self.voxels, np.arange(self.mask.shape[2] + 1) * per_slice)
+        bounds: Ints = np.searchsorted(self.voxels, np.arange(self.mask.shape[2] + 1) * per_slice)
+        return bounds
 
 
 def _bounding_box(mask: Bools) -> tuple[slice, ...]:

@@ -70,7 +70,8 @@ class Clusterer:
         """The active voxels at this threshold."""
         if not self.finds(threshold):
             return np.zeros(self.lattice.count, bool)
-        return self._work[self._result].view(bool)[self.lattice.places]
+        active: Bools = self._work[self._result].view(bool)[self.lattice.places]
+        return active
 
     def enhanced(self, threshold: float) -> tuple[Bools, F32]:
         """The active voxels, and for each of them the ``z'`` that the last cycle thresholded."""

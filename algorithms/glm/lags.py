@@ -5,6 +5,8 @@ import numpy as np
 from boldstream.algorithms.arrays import F64, Ints
 from boldstream.algorithms.glm.least_squares import rearranged
 
+HISTORY = 256  # rows that are kept
+
 
 class LaggedDesign:
     """Keeps, at a fixed cost per volume, what the noise model needs to know of the design.
@@ -16,8 +18,8 @@ class LaggedDesign:
     """
 
     def __init__(self, columns: int, order: int, lags: int) -> None:
-        self._order, self._lags = order, lags
-        self._rows = np.zeros((order + lags + 2, columns))  # newest first; zero if not fitted
+        self._order, self._span = order, order + lags + 2
+        self.rows = np.zeros((HISTORY, columns))  # newest first; zero if not fitted
         self._gains = np.zeros((order + 1, columns))
         self._alphas = np.zeros(order + 1)
         self._old = np.zeros((lags + 1, columns, columns))
@@ -27,13 +29,13 @@ class LaggedDesign:
 
     def add(self, row: F64, gain: F64, alpha: float) -> None:
         """Take the next volume; all zeros stand for one that is not fitted."""
-        self._rows = np.vstack([row, self._rows[:-1]])
+        self.rows = np.vstack([row, self.rows[:-1]])
         self._gains = np.vstack([gain, self._gains[:-1]])
         self._alphas = np.append(alpha, self._alphas[:-1])
-        aged = self._rows[self._order + 1 :]
+        aged = self.rows[self._order + 1 : self._span]
         self._old += aged[0][None, :, None] * aged[:, None, :]
 
-        filters = np.triu(self._gains @ self._rows.T, 1)
+        filters = np.triu(self._gains @ self.rows[: self._span].T, 1)
         filters[self._recent, self._recent] = self._alphas
         both_ways = self._old @ gain + gain @ self._old
         products = self._gains @ both_ways.T
@@ -43,8 +45,8 @@ class LaggedDesign:
         self.bias += products
 
     def products(self, coefficients: F64) -> F64:
-        """Lagged products ``[lags + 1, q, q]`` of the series ``X b``, for ``b`` ``[q, columns]``."""
-        series = coefficients @ self._rows.T
+        """Lagged products ``[lags + 1, q, q]`` of the series ``X b``, given ``b[q, columns]``."""
+        series = coefficients @ self.rows[: self._span].T
         recent = np.einsum("it,ktl->lik", series[:, self._recent], series[:, self._earlier])
         total: F64 = coefficients @ self._old @ coefficients.T + recent
         return total
@@ -57,11 +59,11 @@ class LaggedDesign:
         if factor_row[0] != 0:
             fold = np.eye(len(factor_row))
             fold[0] -= factor_row / factor_row[0]
-            self._rows = self._rows @ fold
+            self.rows = self.rows @ fold
             self._old = fold.T @ self._old @ fold
 
     def rearrange(self, sources: Ints) -> None:
         """Follow `Factors.rearrange`."""
-        self._rows = rearranged(self._rows, sources, 1)
+        self.rows = rearranged(self.rows, sources, 1)
         self._gains = rearranged(self._gains, sources, 1)
         self._old = rearranged(rearranged(self._old, sources, 1), sources, 2)

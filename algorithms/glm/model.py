@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import eigh, orth
 
-from boldstream.algorithms.arrays import F32, F64, Ints
+from boldstream.algorithms.arrays import F32, F64, Bools, Ints
 from boldstream.algorithms.glm.contrasts import ALL, Contrast
 from boldstream.algorithms.glm.design import Drift, TaskDesign
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import Basis, HrfName
-from boldstream.algorithms.glm.lags import LaggedDesign
+from boldstream.algorithms.glm.lags import HISTORY, LaggedDesign
 from boldstream.algorithms.glm.least_squares import Factors, Projections, Rotations
 from boldstream.algorithms.glm.noise import NoiseModel
 from boldstream.algorithms.glm.tails import to_z
@@ -41,10 +41,12 @@ class Statistic:
 
     z: F32
     scores: F32  # [q, voxels]: t, or for an F contrast the t of q orthogonal parts
+    parts: F32  # the scores' numerators
+    precision: F32  # and their factors
     dof: float
     is_f: bool
     directions: F64  # [q, columns], orthonormal: the scores' axes in the middle slice's design
-    autocorrelation: F64  # of the filter over time that yields the scores
+    autocorrelation: F64  # [q, lags + 1] of the filters over time that yield the scores
 
 
 class RecursiveGlm:
@@ -76,7 +78,7 @@ class RecursiveGlm:
         self._voxels = Projections(bounds, self._columns)
         self._probes: list[Projections] = []
         self._lagged = LaggedDesign(self._columns, order, self.lags)
-        self._noise = NoiseModel(lattice, order)
+        self.noise = NoiseModel(lattice, order)
         self._rotations: Rotations | None = None
         self._total = np.zeros(lattice.count)
         self._first: int | None = None
@@ -92,14 +94,17 @@ class RecursiveGlm:
         """Add events that begin after the volumes fitted so far."""
         self.design.add(events)
 
-    def update(self, index: int, values: F32, confounds: F64) -> F64:
-        """Fit volume ``index`` and return its recursive residuals. Skipped indices are censored."""
+    def update(self, index: int, values: F32, confounds: F64, lost: Bools | None = None) -> F64:
+        """Fit volume ``index`` and return its recursive residuals.
+
+        Skipped indices are censored. ``lost`` voxels get no statistic.
+        """
         if self._first is None:
             self._first = index
-        for _ in range(min(index - self.index - 1, 2 * self.lags + 1) if self.fitted else 0):
+        for _ in range(min(index - self.index - 1, HISTORY) if self.fitted else 0):
             self._lagged.add(np.zeros(self._columns), np.zeros(self._columns), 0.0)
-        for _ in range(min(index - self.index - 1, self._noise.order) if self.fitted else 0):
-            self._noise.add(np.zeros(self.lattice.count))
+        for _ in range(min(index - self.index - 1, self.noise.order) if self.fitted else 0):
+            self.noise.add(np.zeros(self.lattice.count))
         rows = self._rows(index, confounds)
         row = rows[self._middle]
         gain = self._factors.gain(self._middle, row)
@@ -107,9 +112,10 @@ class RecursiveGlm:
         alpha = float(self._rotations.cosines[self._middle].prod())
         self._lagged.add(row, -alpha * gain, alpha)
         residuals = self._voxels.add(self._rotations, values)
-        self._noise.add(residuals)
+        self.noise.add(residuals)
         self._total += values
         self.index, self.fitted = index, self.fitted + 1
+        self.noise.settle(self._lagged.bias, self.dof, self._total / self.fitted, lost)
         return residuals
 
     def statistic(self, contrast: Contrast) -> Statistic | None:
@@ -125,15 +131,16 @@ class RecursiveGlm:
         else:
             directions /= np.linalg.norm(directions, axis=2, keepdims=True)
         weights = np.einsum("lii->il", self._lag_products(directions[self._middle]))
-        dof = self._noise.effective_dof(weights, self.dof) if self._noise.order else self.dof
-        scores = self._voxels.along(directions).astype(np.float32)
-        scores *= self.precision(weights)
+        dof = self.noise.effective_dof(weights)
+        parts = self._voxels.along(directions).astype(np.float32)
+        precision = self.noise.precision(weights)
+        scores = parts * precision
         if contrast.is_f:
             z = to_z(np.sqrt((scores**2).mean(axis=0)), dof, len(scores))
         else:
             z = to_z(scores[0], dof)
         axes = directions[self._middle]
-        return Statistic(z, scores, dof, contrast.is_f, axes, weights.mean(axis=0))
+        return Statistic(z, scores, parts, precision, dof, contrast.is_f, axes, weights)
 
     def estimate(self, contrast: Contrast, heights: bool = False) -> F64 | None:
         """A t contrast's value in image units; with ``heights``, that of the responses' heights."""
@@ -149,16 +156,6 @@ class RecursiveGlm:
         change *= 100 * self.fitted
         return (change / np.where(self._total > 0, self._total, np.inf)).astype(np.float32)
 
-    def precision(self, weights: F64) -> F32:
-        """1 / SD ``[q, voxels]`` of the noise behind unit filters with these autocorrelations."""
-        if self._noise.order:
-            variances = self._noise.variances(self._lagged.bias, weights, self.dof)
-        else:
-            variances = np.tile(self._noise.squares / self.dof, (len(weights), 1)).astype("f4")
-        # A constant voxel has only rounding error for noise, and no statistic.
-        variances[:, self._noise.squares <= (1e-7 / self.fitted * self._total) ** 2] = np.inf
-        return 1 / np.sqrt(variances)
-
     def probe(self, count: int) -> Projections:
         """Room for ``count`` more series, to be fitted with the middle slice's design."""
         self._probes.append(Projections(np.array([0, count]), self._columns))
@@ -170,6 +167,13 @@ class RecursiveGlm:
         middle = slice(self._middle, self._middle + 1)
         cosines, sines = self._rotations.cosines[middle], self._rotations.sines[middle]
         return probe.add(Rotations(cosines, sines), values)
+
+    def probe_residuals(self, probe: Projections, samples: F64) -> F64:
+        """What the present fit leaves of a probe's ``samples[HISTORY, series]``, newest first."""
+        projections = probe.along(np.eye(self._columns)[None]).T
+        fits = np.array([self._factors.coefficients(self._middle, z) for z in projections])
+        residuals: F64 = samples - np.einsum("tc,sc->ts", self._lagged.rows, fits)
+        return residuals
 
     def _rows(self, index: int, confounds: F64) -> F64:
         assert self._first is not None
@@ -184,7 +188,9 @@ class RecursiveGlm:
 
     def _rearrange(self, sources: Ints) -> None:
         self._columns = len(sources)
-        for part in (self._factors, self._voxels, self._lagged, *self._probes):
+        self._factors.rearrange(sources)
+        self._lagged.rearrange(sources)
+        for part in (self._voxels, *self._probes):
             part.rearrange(sources)
 
     def _matrix(self, contrast: Contrast, heights: bool = False) -> F64 | None:

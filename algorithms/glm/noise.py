@@ -1,70 +1,108 @@
 """Each voxel's noise: its variance and an autoregressive model of its serial correlation."""
 
+from copy import copy
+
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64, Ints
+from boldstream.algorithms.arrays import F32, F64, Bools, Ints
 from boldstream.algorithms.jit import kernel
 from boldstream.algorithms.lattice import Lattice
 
 _CHUNK = 256
 _MAX_PARTIAL = 0.9  # keeps every fitted process stationary
-_POOLED_VARIANCE = (
-    0.1  # of a neighbourhood's mean, in units of one voxel's; noise is not quite white
-)
+_POOLED_VARIANCE = 0.1  # of a neighbourhood's mean, in units of one voxel's
 
 
 class NoiseModel:
-    """Sums of lagged products of the recursive residuals, and the variances that they imply."""
+    """Sums of lagged products of the recursive residuals, and the variances that they imply.
+
+    Filters over time are described by their autocorrelations, ``weights[q, lags + 1]``.
+    """
 
     def __init__(self, lattice: Lattice, order: int) -> None:
         self._lattice, self.order = lattice, order
-        self.squares = np.zeros(lattice.count)
+        self._squares = np.zeros(lattice.count)
         self._products = np.zeros((order, lattice.count), np.float32)
         self._past = np.zeros((order, lattice.count), np.float32)
         self._box = np.zeros((3, lattice.size), np.float32)
         self._neighbours = self._pool(np.ones(lattice.count, np.float32))
-        self._correlations: F32 | None = None
-        self._roughness = 1.0
+        self._bias = np.zeros((order + 1, order + 1))
+        self._dof = 0
+        self._shrunk: tuple[F32, float] | None = None
+        self._silent = np.zeros(lattice.count, bool)
 
     def add(self, residuals: F64) -> None:
         """Take the next volume's residuals; zeros stand for one that is not fitted."""
-        _accumulate(residuals, self.squares, self._products, self._past)
-        self._correlations = None
+        _accumulate(residuals, self._squares, self._products, self._past)
 
-    def variances(self, bias: F64, weights: F64, dof: int) -> F32:
-        """Variances ``[q, voxels]`` of unit-length filters with autocorrelations ``[q, lags + 1]``.
+    def settle(self, bias: F64, dof: int, means: F64, lost: Bools | None) -> None:
+        """Prepare for questions, given `LaggedDesign.bias` and the voxels to leave out."""
+        self._bias, self._dof, self._shrunk = bias, dof, None
+        # A constant voxel has only rounding error for noise.
+        self._silent = self._squares <= (1e-7 * means) ** 2
+        if lost is not None:
+            self._silent |= lost
 
-        ``bias`` is `LaggedDesign.bias`.
-        """
-        unbias = np.linalg.inv(bias[:, : self.order + 1])
+    def precision(self, weights: F64) -> F32:
+        """1 / SD ``[q, voxels]`` of unit-length filters; 0 where a voxel has no statistic."""
         out = np.empty((len(weights), self._lattice.count), np.float32)
-        _sandwich(
-            self.squares,
-            self._shrunk_correlations(dof),
-            unbias.astype(np.float32),
-            (unbias @ bias[:, self.order + 1 :]).astype(np.float32),
-            np.ascontiguousarray(weights, np.float32),
-            out,
-        )
-        return out
+        if self.order:
+            unbias = np.linalg.inv(self._bias[:, : self.order + 1])
+            _sandwich(
+                self._squares,
+                self._correlations()[0],
+                unbias.astype(np.float32),
+                (unbias @ self._bias[:, self.order + 1 :]).astype(np.float32),
+                np.ascontiguousarray(weights, np.float32),
+                out,
+            )
+        else:
+            out[:] = self._squares / self._dof
+        np.copyto(out, np.inf, where=self._silent)
+        return np.reciprocal(np.sqrt(out, out=out), out=out)
 
-    def effective_dof(self, weights: F64, dof: int) -> float:
-        """Degrees of freedom less what estimating the correlation costs (Worsley 2005)."""
-        self._shrunk_correlations(dof)
-        spread = (weights[:, 1 : self.order + 1] ** 2).sum(axis=1).mean()
-        return float(dof / (1 + 2 * self._roughness * spread))
+    def effective_dof(self, weights: F64) -> float:
+        """Degrees of freedom less what correlation, and estimating it, cost (Worsley 2005)."""
+        if not self.order:
+            return float(self._dof)
+        correlations, roughness = self._correlations()
+        colour = float((correlations.mean(axis=1) ** 2).sum())
+        spread = float((weights[:, 1 : self.order + 1] ** 2).sum(axis=1).mean())
+        return self._dof / (1 + 2 * (1 - roughness) * colour + 2 * roughness * spread)
 
-    def _shrunk_correlations(self, dof: int) -> F32:
-        """Each voxel's own estimate, drawn to its neighbours' as far as they differ by chance."""
-        if self._correlations is None:
-            own = self._products / np.maximum(self.squares, 1e-30).astype(np.float32)
+    def snapshot(self) -> "NoiseModel":
+        """A copy that another thread may question while this one goes on."""
+        other = copy(self)
+        other._squares, other._products = self._squares.copy(), self._products.copy()
+        other._bias, other._box = self._bias.copy(), np.zeros(self._box.shape, np.float32)
+        return other
+
+    def restored(self, parts: F32, weights: F64) -> "NoiseModel":
+        """The model if the fitted ``parts[q, voxels]``, along such filters, were noise too."""
+        other, head = self.snapshot(), weights[:, : self.order + 1]
+        for part, lagged in zip(parts, head.astype(np.float32), strict=True):
+            other._squares += part**2
+            other._products += lagged[1:, None] * part**2
+        other._bias += head.T @ (weights * np.r_[1, [2] * (weights.shape[1] - 1)])
+        other._dof, other._shrunk = self._dof + len(parts), None
+        return other
+
+    def _correlations(self) -> tuple[F32, float]:
+        """Each voxel's own estimate, drawn to its neighbours' as far as they differ by chance.
+
+        Also its sampling variance, in units of an estimate from the voxel alone.
+        """
+        if self._shrunk is None:
+            own = self._products / np.maximum(self._squares, 1e-30).astype(np.float32)
             local = np.array([self._pool(lag) for lag in own]) / self._neighbours
             own -= local
-            scatter = float(np.einsum("lv,lv->", own, own)) / own.size
-            trust = max(0.0, 1.0 - 1.0 / (dof * scatter)) if scatter > 0 else 0.0
-            self._roughness = trust**2 + _POOLED_VARIANCE * (1 - trust**2)
-            self._correlations = local + np.float32(trust) * own
-        return self._correlations
+            scatter = self._dof * float(np.einsum("lv,lv->", own, own)) / own.size
+            trust = 1.0 - 1.0 / scatter if scatter > 1 else 0.0
+            # Less scatter than chance means that neighbours share their noise, and their error.
+            pooled = max(_POOLED_VARIANCE, 1 - scatter)
+            shrunk = np.asarray(local + np.float32(trust) * own, np.float32)
+            self._shrunk = shrunk, trust**2 + pooled * (1 - trust**2)
+        return self._shrunk
 
     def _pool(self, values: F32) -> F32:
         grid = self._lattice

@@ -30,11 +30,12 @@ class CoarseSearch:
         self._template = Template(small, affine @ to_fine, region, centre)
         self._spline = Spline(small.shape)
 
-    def search(self, volume: F32, starts: list[F64]) -> F64:
-        """The best 4x4 world movement reached from any of ``starts``."""
+    def search(self, volume: F32, starts: list[F64]) -> F64 | None:
+        """The best 4x4 world movement reached from any of ``starts``, if one is plausible."""
         self._spline.load(self._shrink(volume))
         fits = [fit(self._template, self._spline, start) for start in starts]
-        return min(fits, key=lambda found: found.mismatch).movement
+        best = min(fits, key=lambda found: found.mismatch)
+        return best.movement if best.mismatch < self._template.contrast / 4 else None
 
     def _shrink(self, volume: F32) -> F32:
         for axis in (2, 1, 0):

@@ -8,7 +8,7 @@ import numpy as np
 from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.coarse import CoarseSearch
-from boldstream.algorithms.motion.fit import Fit, fit
+from boldstream.algorithms.motion.fit import Fit, fit, stay
 from boldstream.algorithms.motion.mask import brain_mask
 from boldstream.algorithms.motion.rigid import field_of_view_centre, rigid_matrix, rigid_parameters
 from boldstream.algorithms.motion.spline import Spline, voxel_points
@@ -17,6 +17,7 @@ from boldstream.algorithms.motion.template import UNITS, Template
 _FEATURELESS = 0.15  # variation, relative to the intensity, that may be no more than noise
 _LOCKED = 0.7  # gradient agreement above which a coarse search would find nothing better
 _RELATED = 0.3  # and below which the volume shows something else
+_CLEAREST = slice(3, None)  # the three directions that the image pins down best
 _CHANCE = 0.2  # agreement in one direction that noise can reach, sampling error aside
 
 
@@ -95,22 +96,36 @@ class MotionCorrector:
 
     def _register(self, volume: F32) -> tuple[Fit, F64]:
         template, spline = self._template, self._spline
+        if template.contrast < _FEATURELESS:
+            return self._register_faint()
         found = fit(template, spline, self._movement)
         agreement = template.agreement(spline, found.movement)
-        locked = found.converged and agreement[3:].mean() > _LOCKED
-        if locked or template.contrast < _FEATURELESS:
+        if found.converged and agreement[_CLEAREST].mean() > _LOCKED:
             return found, agreement
         start = self._coarse.search(volume, [self._movement, np.eye(4)])
+        if start is None:
+            return found, agreement
         second = fit(template, spline, start)
         if second.mismatch < 0.95 * found.mismatch:  # on a tie, stay near the last position
             return second, template.agreement(spline, second.movement)
         return found, agreement
 
+    def _register_faint(self) -> tuple[Fit, F64]:
+        """A fit always finds some match in noise, so move only on clear evidence."""
+        template, spline = self._template, self._spline
+        found = fit(template, spline, self._movement, steps=3)
+        if template.agreement(spline, found.movement).mean() > _CHANCE:
+            found = fit(template, spline, found.movement)
+            agreement = template.agreement(spline, found.movement)
+            if agreement[_CLEAREST].mean() > _LOCKED + 3 * template.probe_error:
+                return found, agreement
+        return stay(template, spline, self._movement), np.zeros(6)
+
     def _resembles(self, found: Fit, agreement: F64) -> bool:
         contrast = self._template.contrast
         if not found.mismatch < max(contrast / 2, _FEATURELESS):
             return False
-        return contrast < _FEATURELESS or bool(agreement[3:].mean() > _RELATED)
+        return contrast < _FEATURELESS or bool(agreement[_CLEAREST].mean() > _RELATED)
 
     def _without_guesses(self, movement: F64, agreement: F64) -> F64:
         """Hold still in the directions that only noise speaks for, or the estimate would wander."""
@@ -118,6 +133,8 @@ class MotionCorrector:
         trust = np.clip((agreement - _CHANCE - 3 * template.probe_error) / 0.1, 0, 1)
         if trust.min() == 1:
             return movement
+        if trust.max() == 0:
+            return self._movement
         change = rigid_parameters(np.linalg.inv(self._movement) @ movement, self._centre) / UNITS
         change = template.directions @ (trust * (template.directions.T @ change))
         return self._movement @ rigid_matrix(change * UNITS, self._centre)

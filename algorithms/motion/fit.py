@@ -6,7 +6,7 @@ import numpy as np
 
 from boldstream.algorithms.arrays import F64
 from boldstream.algorithms.motion.rigid import rigid_matrix
-from boldstream.algorithms.motion.robust import robust_solve, robust_spread
+from boldstream.algorithms.motion.robust import biweights, local_gains, robust_spread, solve
 from boldstream.algorithms.motion.spline import Spline
 from boldstream.algorithms.motion.template import UNITS, Template
 
@@ -32,11 +32,22 @@ class Fit:
     converged: bool
 
 
-def fit(template: Template, spline: Spline, start: F64) -> Fit:
+def stay(template: Template, spline: Spline, movement: F64) -> Fit:
+    """The scale and mismatch at ``movement``, with no attempt to improve on it."""
+    values, depth = spline.sample(template.points, template.in_voxels(movement), template.margins)
+    scale = float(values.mean(dtype=np.float64)) / template.level
+    if not _SCALES[0] < scale < _SCALES[1]:
+        return Fit(movement, scale, np.inf, False)
+    residuals = values / np.float32(scale * template.level) - template.values
+    return Fit(movement, scale, robust_spread(residuals, depth), True)
+
+
+def fit(template: Template, spline: Spline, start: F64, steps: int = _STEPS) -> Fit:
     """Align the image in ``spline`` with ``template``. A failed fit has infinite mismatch."""
     movement, slack = start, _FIRST_SLACK * template.voxel
     scale, converged = 0.0, False
-    for count in range(_STEPS):
+    gains = np.zeros_like(template.values)  # regional change of intensity, such as activation
+    for count in range(steps):
         values, depth = spline.sample(
             template.points, template.in_voxels(movement), template.margins
         )
@@ -50,20 +61,25 @@ def fit(template: Template, spline: Spline, start: F64) -> Fit:
             return Fit(start, scale, np.inf, False)
 
         target = values / np.float32(scale * template.level) - template.values
-        step, residuals = np.zeros(7), target
+        step, residuals = np.zeros(len(template.design)), target - gains
         for _ in range(_REWEIGHTINGS):
             noise = max(robust_spread(residuals, seen), _QUIET)
+            weights = biweights(residuals, seen, template.slopes, noise, slack)
             previous = step
-            step, residuals = robust_solve(
-                template.design, target, seen, template.slopes, noise, slack, previous
-            )
+            step, residuals = solve(template.design, target - gains, weights)
+            regional = local_gains(residuals, template.values, weights, template.bounds)
+            gains += regional
+            residuals -= regional
             change = float(np.linalg.norm(step[:6] - previous[:6]))
             slack = max(_LEAST_SLACK * template.voxel, change / 2, slack / 3)
         if not np.isfinite(step).all():
             return Fit(start, scale, np.inf, False)
 
         movement = movement @ rigid_matrix(-step[:6] * UNITS, template.centre)
-        scale *= 1 + float(step[6])
+        # The gains' common part belongs to the scale.
+        common = float(gains.sum()) / (float(template.values.sum()) or 1.0)
+        gains -= np.float32(common) * template.values
+        scale *= 1 + float(step[-1]) + common
         length = float(np.linalg.norm(step[:6]))
         slack = max(slack, min(length / 2, _FIRST_SLACK * template.voxel))
         if converged := length < _CONVERGED * template.voxel:

@@ -33,7 +33,8 @@ def rigid_parameters(matrix: F64, centre: F64) -> F64:
     rx = math.atan2(-matrix[1, 2], matrix[2, 2])
     ry = math.atan2(matrix[0, 2], math.hypot(matrix[0, 0], matrix[0, 1]))
     rz = math.atan2(-matrix[0, 1], matrix[0, 0])
-    return np.array([*shift, rx, ry, rz]) + 0.0  # adding 0 turns -0.0 into 0.0
+    parameters: F64 = np.array([*shift, rx, ry, rz]) + 0.0  # adding 0 turns -0.0 into 0.0
+    return parameters
 
 
 def field_of_view_centre(shape: Sequence[int], affine: F64) -> F64:

@@ -2,35 +2,43 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64
+from boldstream.algorithms.arrays import F32, F64, Ints
 from boldstream.algorithms.jit import kernel
 
 _TUKEY = 4.685  # 95% efficient for Gaussian noise
+_ENOUGH = 2_000  # residuals for a median
+_GAIN_PRIOR = 2.0  # samples' worth of belief that a cell's gain has not changed
 
 
 def robust_spread(residuals: F32, seen: F32) -> float:
     """The standard deviation, from the median size of the residuals with ``seen > 0``."""
-    sizes = np.abs(residuals[seen > 0])
+    stride = max(residuals.size // _ENOUGH, 1)
+    sizes = np.abs(residuals[::stride][seen[::stride] > 0])
     if not sizes.size:
         return np.inf
     return 1.4826 * float(np.partition(sizes, sizes.size // 2)[sizes.size // 2])
 
 
-def robust_solve(
-    design: F32, target: F32, seen: F32, slopes: F32, noise: float, slack: float, guess: F64
-) -> tuple[F64, F32]:
-    """One reweighted least-squares pass from ``guess``: the solution ``[k]`` and residuals ``[n]``.
-
-    ``design`` is ``[k, n]``, and ``seen`` a prior weight for each sample. A residual is judged
-    against ``noise`` plus what ``slack`` mm of misalignment would cause, given the image's
-    ``slopes`` (per mm): otherwise the edges that reveal a movement would be taken for outliers.
-    """
-    weights = _biweights(_residuals(design, target, guess), seen, slopes, noise, slack)
+def solve(design: F32, target: F32, weights: F32) -> tuple[F64, F32]:
+    """Weighted least squares for ``design[k, n]``: the solution ``[k]`` and residuals ``[n]``."""
     matrix, vector = _normal_equations(design, target, weights)
     # The ridge leaves at zero whatever the image says nothing about.
     matrix += np.eye(len(vector)) * (1e-6 * matrix.trace() + 1e-12)
     solution = np.linalg.solve(matrix, vector).astype(np.float64)
     return solution, _residuals(design, target, solution)
+
+
+@kernel
+def local_gains(target: F32, values: F32, weights: F32, bounds: Ints) -> F32:
+    """The part of ``target`` that a multiple of ``values`` explains in each run of ``bounds``."""
+    explained = np.empty_like(target)
+    for cell in range(bounds.size - 1):
+        start, end = bounds[cell], bounds[cell + 1]
+        v, w, out = values[start:end], weights[start:end], explained[start:end]
+        gain = _weighted_dot(target[start:end], v, w) / (_weighted_dot(v, v, w) + _GAIN_PRIOR)
+        for i in range(v.size):
+            out[i] = np.float32(gain) * v[i]
+    return explained
 
 
 @kernel
@@ -44,7 +52,13 @@ def _residuals(design: F32, target: F32, solution: F64) -> F32:
 
 
 @kernel
-def _biweights(residuals: F32, seen: F32, slopes: F32, noise: float, slack: float) -> F32:
+def biweights(residuals: F32, seen: F32, slopes: F32, noise: float, slack: float) -> F32:
+    """Tukey's weights, times the prior weights ``seen``.
+
+    A residual is judged against ``noise`` plus what ``slack`` mm of misalignment would cause,
+    given the image's ``slopes`` (per mm): otherwise the very edges that reveal a movement would
+    be taken for outliers.
+    """
     weights = np.empty_like(residuals)
     floor, per_slope = np.float32((_TUKEY * noise) ** 2), np.float32((_TUKEY * slack) ** 2)
     for i in range(residuals.size):

@@ -5,8 +5,12 @@ signature even where an axis has length 1.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from llvmlite import ir  # type: ignore[import-untyped]
+from numba import types
+from numba.extending import intrinsic
 
 from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.jit import kernel
@@ -143,9 +147,50 @@ def _locate(
         taps[i] = cell + np.float32(PAD - 1)
 
 
+def _define_blend(_typing: Any, flat: Any, corner: Any, strides: Any, wy: Any, wz: Any) -> Any:
+    """``_blend(flat, corner, strides, wy, wz)``: a 4x4x4 cell's weighted sums over y and z.
+
+    Numba does not vectorise straight-line code, so this loads each row of four as one vector.
+    The vectors are LLVM's own, and suit any processor.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(flat)(context, builder, arguments[0]).data
+        vector, lanes = ir.VectorType(ir.FloatType(), 4), [ir.IntType(32)(i) for i in range(4)]
+
+        def row(y: int, z: int) -> Any:
+            at = arguments[1]
+            for axis, count in enumerate((y, z)):
+                stride = builder.extract_value(arguments[2], axis)
+                at = builder.add(at, builder.mul(stride, at.type(count)))
+            address = builder.bitcast(builder.gep(data, [at]), vector.as_pointer())
+            return builder.load(address, align=4)
+
+        def weighted_sum(rows: list[Any], weights: Any) -> Any:
+            total = vector([0.0] * 4)
+            for i, values in enumerate(rows):
+                factor = vector(None)
+                for lane in lanes:
+                    factor = builder.insert_element(factor, builder.extract_value(weights, i), lane)
+                term = builder.fmul(values, factor, flags=["contract"])
+                total = builder.fadd(total, term, flags=["contract", "nsz"])
+            return total
+
+        planes = [weighted_sum([row(y, z) for y in range(4)], arguments[3]) for z in range(4)]
+        total = weighted_sum(planes, arguments[4])
+        columns = [builder.extract_element(total, lane) for lane in lanes]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    four = types.UniTuple(types.float32, 4)
+    return four(flat, types.intp, types.UniTuple(types.intp, 2), four, four), emit
+
+
+_blend: Any = intrinsic(_define_blend)
+
+
 @kernel
 def _sample(grid: F32, points: F32, matrix: F32, margins: F32, values: F32, depth: F32) -> None:
-    nz, ny, nx = grid.shape
+    _, ny, nx = grid.shape
     flat = grid.reshape(grid.size)
     tables = np.empty((3, 5, _BLOCK), np.float32)
     tx, ty, tz = tables[0], tables[1], tables[2]
@@ -158,14 +203,7 @@ def _sample(grid: F32, points: F32, matrix: F32, margins: F32, values: F32, dept
             _locate(points, start, matrix[axis], length, margins[axis], tables[axis], block)
         for i in range(block.size):
             corner = (int(tz[4, i]) * ny + int(ty[4, i])) * nx + int(tx[4, i])
-            total = np.float32(0.0)
-            for z in range(4):
-                plane = np.float32(0.0)
-                for y in range(4):
-                    at = np.uint64(corner + (z * ny + y) * nx)  # unsigned: no wrap-around test
-                    line = np.float32(0.0)
-                    for x in range(4):
-                        line += tx[x, i] * flat[at + np.uint64(x)]
-                    plane += ty[y, i] * line
-                total += tz[z, i] * plane
-            values[start + i] = total
+            wy = (ty[0, i], ty[1, i], ty[2, i], ty[3, i])
+            wz = (tz[0, i], tz[1, i], tz[2, i], tz[3, i])
+            a, b, c, d = _blend(flat, corner, (nx, nx * ny), wy, wz)
+            values[start + i] = tx[0, i] * a + tx[1, i] * b + tx[2, i] * c + tx[3, i] * d

@@ -8,6 +8,7 @@ from boldstream.algorithms.motion.mask import head_threshold
 _FLUCTUATION = 0.0075  # the largest ordinary fall from one volume to the next
 _DIMMER = 0.95  # an earlier volume below this share of the later one is incomplete
 _TAIL = 0.05  # the brightest share of the head: CSF, whose long T1 settles last
+_LEAST_TAIL = 100  # voxels
 
 
 def is_settled(earlier: F32, later: F32) -> bool:
@@ -23,8 +24,8 @@ def is_settled(earlier: F32, later: F32) -> bool:
     if not first.sum() > max(_DIMMER * second.sum(), 0):
         return False
     # Ranked by the sum, so that neither volume's noise is favoured.
-    tail = both >= np.quantile(both, 1 - _TAIL)
-    count = int(tail.sum())
+    count = min(max(round(_TAIL * both.size), _LEAST_TAIL), both.size)
+    tail = both >= np.sort(both)[-count]
     # Motion can mimic a fall voxel by voxel, or in the histogram, but seldom in both.
     ranked_first, ranked_second = np.sort(first), np.sort(second)
     whole = _falls(first, second) and _falls(ranked_first, ranked_second)
@@ -37,6 +38,6 @@ def is_settled(earlier: F32, later: F32) -> bool:
 def _falls(first: F32, second: F32) -> bool:
     """Whether the median relative fall is beyond both ordinary fluctuation and its own error."""
     fall = 2 * (first - second) / np.maximum(np.abs(first) + np.abs(second), np.float32(1e-30))
-    low, median, high = np.quantile(fall, [0.25, 0.5, 0.75])
+    low, median, high = np.sort(fall)[np.arange(1, 4) * fall.size // 4]
     error = (high - low) / np.sqrt(fall.size)  # about the standard error of a median
     return bool(median > max(_FLUCTUATION, 3 * error))

@@ -5,10 +5,12 @@ import numpy as np
 from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.motion.morphology import bounding_box, dilate_diamond
 from boldstream.algorithms.motion.rigid import HEAD_RADIUS, voxel_sizes
+from boldstream.algorithms.motion.robust import local_gains
 from boldstream.algorithms.motion.spline import Spline, voxel_points
 
 SAMPLES = 16_000
 _PROBES = 2_000
+_CELL = 31.7  # mm; not round, so that voxel centres seldom lie on a border
 _NUDGE = 0.05  # voxels, for finite differences
 
 # Steps are solved for in mm, so that all six are comparable; this turns them into parameters.
@@ -22,7 +24,9 @@ class Template:
     ----------
     points : ``[3, n]`` voxel indices.
     level : the samples' mean intensity; ``values`` and ``slopes`` are relative to it.
-    design : ``[7, n]``, the change of each value per mm of six movements, then the value.
+    bounds : where the samples of each cubic cell start and end. A cell has a gain of its own.
+    design : ``[8, n]``, the change of each value per mm of six movements and with blur, less
+        what the gains can explain; then the value.
     margins : voxels at the ends of each axis where the blur would mix in unseen tissue.
     """
 
@@ -33,21 +37,29 @@ class Template:
         lengths = np.array(reference.shape)
         self._measurable = lengths > 2  # one or two slices show no movement across them
         self.margins = np.select([lengths > 11, lengths > 2], [1, 0], -2).astype(np.float32)
-        self.points = _informative_points(reference, affine, mask, self.margins)
+        points = _informative_points(reference, affine, mask, self.margins)
 
         spline = Spline(reference.shape)
         spline.load(reference)
-        values, _ = spline.sample(self.points, np.eye(4))
+        values, _ = spline.sample(points, np.eye(4))
+        # In this order a stride picks the same samples however the axes are stored.
+        cubes = np.round(self._arms(points) / _CELL).astype(np.int64)
+        cells = (cubes[2] * 1024 + cubes[1]) * 1024 + cubes[0]
+        order = np.lexsort((values, cells))
+        self.points, values = np.ascontiguousarray(points[:, order]), values[order]
+        self.bounds = np.append(np.unique(cells[order], return_index=True)[1], values.size)
+
         self.level = float(np.abs(values).mean()) or 1.0
         self.values = values / np.float32(self.level)
         self.contrast = float(self.values.std())
         jacobian = self._jacobian(spline, self.points, np.eye(4))
-        self.design = np.vstack([jacobian, self.values], dtype=np.float32)
+        ones = np.ones_like(values)
+        effects = (*jacobian, self._blurring(spline))
+        rows = [row - local_gains(row, self.values, ones, self.bounds) for row in effects]
+        self.design = np.vstack([*rows, self.values], dtype=np.float32)
         self.slopes: F32 = np.sqrt((jacobian[:3] ** 2).sum(axis=0))
 
-        # Chosen by rank, so that the order in which the axes are stored does not matter.
-        stride = -(-self.values.size // _PROBES)
-        probes = np.sort(np.argsort(self.values, kind="stable")[::stride])
+        probes = np.arange(0, values.size, -(-values.size // _PROBES))
         self._probes = np.ascontiguousarray(self.points[:, probes])
         self.directions: F64 = np.linalg.eigh(
             np.einsum("in,jn->ij", jacobian, jacobian, dtype=np.float64)
@@ -75,6 +87,20 @@ class Template:
         correlations: F64 = (found * expected).sum(axis=1) / (norms + 1e-9)
         return correlations
 
+    def _arms(self, points: F32) -> F64:
+        """World positions ``[3, n]`` in mm from the centre."""
+        arms: F64 = np.einsum("ia,an->in", self.affine[:3, :3], points)
+        return arms + (self.affine[:3, 3] - self.centre)[:, None]
+
+    def _blurring(self, spline: Spline) -> F32:
+        """The Laplacian. Unless it is modelled, a softer edge passes for one that has moved."""
+        total = -6 * self.values
+        for offset in (*np.eye(3), *-np.eye(3)):
+            shift = np.eye(4)
+            shift[:3, 3] = offset
+            total += spline.sample(self.points, shift)[0] / np.float32(self.level)
+        return total
+
     def _jacobian(self, spline: Spline, points: F32, matrix: F64) -> F32:
         per_voxel = np.zeros(points.shape, np.float32)
         for axis in np.flatnonzero(self._measurable):
@@ -83,9 +109,7 @@ class Template:
             ahead, behind = (spline.sample(points, matrix + sign * nudge)[0] for sign in (1, -1))
             per_voxel[axis] = (ahead - behind) / (2 * _NUDGE * self.level)
         gradient = np.einsum("ai,an->in", self.inverse[:3, :3], per_voxel)
-        arm = np.einsum("ia,an->in", self.affine[:3, :3], points)
-        arm += (self.affine[:3, 3] - self.centre)[:, None]
-        turning = np.cross(arm / HEAD_RADIUS, gradient, axis=0)
+        turning = np.cross(self._arms(points) / HEAD_RADIUS, gradient, axis=0)
         return np.ascontiguousarray(np.vstack([gradient, turning]), np.float32)
 
 

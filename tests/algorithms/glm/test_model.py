@@ -183,4 +183,4 @@ def test_noise_bookkeeping_equals_the_matrix_formulas():
         assert model._lagged.bias[lag, j] == pytest.approx(expected, abs=1e-7)
     a = model.estimate(DEFAULT)
     expected = np.correlate(a, a, "full")[259 : 260 + model.lags] / (a @ a)
-    np.testing.assert_allclose(model.statistic(DEFAULT).autocorrelation, expected, atol=1e-8)
+    np.testing.assert_allclose(model.statistic(DEFAULT).autocorrelation[0], expected, atol=1e-8)

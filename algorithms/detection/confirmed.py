@@ -1,0 +1,94 @@
+"""The confirmed tier of one contrast: what to calibrate when, and the verdict in force."""
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.detection.calibration import Calibration, Verdict
+from boldstream.algorithms.detection.clustering import Clusterer
+from boldstream.algorithms.detection.null_maps import NullMaps, ShamSums
+from boldstream.algorithms.detection.permutation import RESAMPLES, largest_sums
+from boldstream.algorithms.detection.shams import POOL, Shams
+from boldstream.algorithms.detection.spending import Spending
+from boldstream.algorithms.glm.model import RecursiveGlm, Statistic
+from boldstream.algorithms.lattice import Lattice
+
+Result = TypeVar("Result")
+
+_FIRST_LOOK_DOF = 15
+_BATCH = 8  # volumes handed to the background at a time
+
+
+class Defer(Protocol):
+    """Starts a job, after all earlier ones, and gives back a function that waits for its result."""
+
+    def __call__(self, job: Callable[[], Result], /) -> Callable[[], Result]: ...
+
+
+def at_once(job: Callable[[], Result]) -> Callable[[], Result]:
+    """The `Defer` that needs no thread."""
+    result = job()
+    return lambda: result
+
+
+class ConfirmedTier:
+    """Confirms voxels of ``search`` so that a run with no effect has any with chance ``alpha``.
+
+    Calibration is deferred, and its verdict takes effect a fixed number of volumes later.
+    ``rows`` is the most rows that the contrast can come to have.
+    """
+
+    def __init__(
+        self, model: RecursiveGlm, search: Bools, alpha: float, s: float, rows: int, defer: Defer
+    ) -> None:
+        self._model, self._search, self._defer = model, search, defer
+        self._spending = Spending(alpha, model.tr)
+        pool = max(POOL, 4 * rows)
+        self._shams = Shams(model, pool)
+        self._sums = ShamSums(pool, model.lattice.count)
+        self._clusterer = Clusterer(Lattice(model.lattice.image(search)), s)
+        self._calibration = Calibration(
+            self._sums, self._clusterer.lattice, search, s, self._spending.shams
+        )
+        self._coming: deque[tuple[int, Callable[[], Verdict]]] = deque()
+        self._handed_over: Callable[[], None] = lambda: None
+        self.verdict: Verdict | None = None
+
+    def add(self, residuals: F32, real: Statistic | None, planned: int | None) -> None:
+        """Follow the model's latest update."""
+        self._shams.add(residuals, real)
+        index = self._model.index
+        ready = real is not None and self._model.dof >= _FIRST_LOOK_DOF
+        share = self._spending.share(index, planned) if ready else 0.0
+        if share or self._shams.pending >= _BATCH:
+            self._hand_over()
+        if share and real is not None:
+            rank = max(1, self._spending.shares // 4)
+            job = partial(self._calibration.judge, self._shams.look(real), share, rank)
+            self._coming.append((index + self._spending.delay, self._defer(job)))
+
+    def confirm(self, index: int, real: Statistic | None) -> Bools:
+        """The confirmed voxels at volume ``index``."""
+        while self._coming and self._coming[0][0] <= index:
+            self.verdict = self._coming.popleft()[1]()
+        confirmed = np.zeros(len(self._search), bool)
+        if real is not None and self.verdict is not None and self.verdict.passed:
+            self._clusterer.load(real.z[self._search])
+            confirmed[self._search] = self._clusterer.active(self.verdict.threshold)
+        return confirmed
+
+    def null_sums(self, real: Statistic, within: Bools, threshold: float) -> F64:
+        """Each resample's largest regional sum of enhanced z, among the voxels ``within``."""
+        self._hand_over()
+        self._handed_over()
+        passed = self.verdict is not None and self.verdict.passed
+        maps = NullMaps(self._sums, self._shams.look(real), not passed).draw(np.arange(RESAMPLES))
+        clusterer = Clusterer(Lattice(self._model.lattice.image(within)), self._clusterer.s)
+        return largest_sums(clusterer, (z[within] for _, z in maps), threshold)
+
+    def _hand_over(self) -> None:
+        self._handed_over = self._defer(partial(self._sums.add, self._shams.take()))

@@ -1,0 +1,47 @@
+"""When to test the map against its shams, and how much of alpha each test may use."""
+
+import math
+
+_SHARES = 20  # alpha is spent in this many equal shares
+_MOST_SHAMS = 3999
+_RESERVE = 0.2  # of alpha, kept for a run that outlasts its plan
+_GROWTH = 1.18  # of the elapsed time from one look to the next, where there is no plan
+_DELAY = 3.0  # seconds that a calibration may take
+
+
+class Spending:
+    """A schedule of looks whose shares add up to less than alpha, however long the run.
+
+    One share is the chance ``1 / (shams + 1)`` that the real map outranks every sham.
+    """
+
+    def __init__(self, alpha: float, tr: float) -> None:
+        self.shams = min(math.ceil(_SHARES / alpha - 1e-9) - 1, _MOST_SHAMS)
+        self.shares = int(alpha * (self.shams + 1) + 1e-9)
+        self.delay = max(2, math.ceil(_DELAY / tr))  # volumes from a look to its taking effect
+        self._left = self.shares
+        self._reserve = max(1, round(_RESERVE * self.shares))
+        self._last: int | None = None
+        self._fractions = 0
+
+    def share(self, index: int, planned: int | None) -> float:
+        """The shares to spend at this volume; 0 if no look is due. The plan may change any time."""
+        # The last planned look is early enough to take effect on the last planned volume.
+        final = -1 if planned is None else planned - 1 - self.delay
+        spare = self._left - self._reserve
+        in_plan = spare > 0 and (self._last or 0) < final
+        if self._last is not None:
+            due = self._last * _GROWTH
+            if in_plan:
+                # Evidence grows with the root of time, so the looks are even in that.
+                due = (self._last**0.5 + (final**0.5 - self._last**0.5) / spare) ** 2
+            due = max(round(due), self._last + self.delay)
+            if index < (min(due, final) if in_plan else due):
+                return 0.0
+        self._last = index
+        if self._left == 1:
+            self._fractions += 1
+            return 1 / (self._fractions * (self._fractions + 1))
+        spent = spare if in_plan and index >= final else 1
+        self._left -= spent
+        return float(spent)

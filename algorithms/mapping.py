@@ -1,0 +1,126 @@
+"""From aligned voxel values to activation maps: the GLM and both tiers, for every contrast."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.detection.clustering import Clusterer
+from boldstream.algorithms.detection.confirmed import ConfirmedTier, Defer, at_once
+from boldstream.algorithms.detection.permutation import corrected_p
+from boldstream.algorithms.detection.regions import Regions
+from boldstream.algorithms.detection.threshold import single_look_threshold
+from boldstream.algorithms.glm.contrasts import Contrast
+from boldstream.algorithms.glm.model import RecursiveGlm, Statistic
+from boldstream.algorithms.lattice import Lattice
+
+Tier = Literal["confirmed", "provisional"]
+TIERS: tuple[Tier, ...] = ("confirmed", "provisional")
+
+
+@dataclass(frozen=True)
+class DetectionSettings:
+    """``alpha`` is each tier's error rate; ``s`` is the clustering's, larger for less context."""
+
+    alpha: float = 0.05
+    s: float = 6.0
+
+
+@dataclass(frozen=True)
+class ContrastMap:
+    """One contrast after some volume. Arrays have a value per lattice voxel."""
+
+    z: F32
+    active: dict[Tier, Bools]
+    thresholds: dict[Tier, float] = field(default_factory=dict)  # those that exist yet
+    dof: float | None = None
+
+    @property
+    def state(self) -> Literal["waiting", "calibrating", "ready"]:
+        """Not yet estimable, estimable with no confirmed threshold yet, or complete."""
+        if self.dof is None:
+            return "waiting"
+        return "ready" if "confirmed" in self.thresholds else "calibrating"
+
+    @classmethod
+    def empty(cls, voxels: int) -> "ContrastMap":
+        """The map of a contrast that cannot be estimated."""
+        return cls(np.zeros(voxels, np.float32), dict.fromkeys(TIERS, np.zeros(voxels, bool)))
+
+
+class Mapper:
+    """Updates ``model`` and detects. The result does not depend on how ``defer`` runs its jobs.
+
+    ``search`` marks the lattice voxels that may be confirmed; by default all.
+    """
+
+    def __init__(
+        self,
+        model: RecursiveGlm,
+        contrasts: Sequence[Contrast],
+        settings: DetectionSettings,
+        search: Bools | None = None,
+        defer: Defer = at_once,
+    ) -> None:
+        self.model, self.contrasts = model, {c.name: c for c in contrasts}
+        lattice, s, alpha = model.lattice, settings.s, settings.alpha
+        everywhere = np.ones(lattice.count, bool)
+        self._within = {
+            "provisional": everywhere,
+            "confirmed": everywhere if search is None else search,
+        }
+        self._clusterer = Clusterer(lattice, s)
+        self._single_look = defer(partial(single_look_threshold, lattice, s, alpha))
+        bases = len(model.design.bases)
+        self._tiers = {
+            c.name: ConfirmedTier(
+                model, self._within["confirmed"], alpha, s, len(c.rows) * bases, defer
+            )
+            for c in contrasts
+        }
+        self._statistics: dict[str, Statistic | None] = dict.fromkeys(self.contrasts)
+
+    def fit(
+        self,
+        index: int,
+        values: F32,
+        confounds: F64,
+        planned: int | None,
+        lost: Bools | None = None,
+    ) -> None:
+        """Fit a volume of a run of ``planned`` volumes. ``lost`` voxels get no statistic."""
+        residuals = self.model.update(index, values, confounds, lost).astype(np.float32)
+        for name, contrast in self.contrasts.items():
+            self._statistics[name] = self.model.statistic(contrast)
+            self._tiers[name].add(residuals, self._statistics[name], planned)
+
+    def maps(self, index: int) -> dict[str, ContrastMap]:
+        """The maps to show at volume ``index``, whether or not that volume was fitted."""
+        return {name: self._map(name, index) for name in self.contrasts}
+
+    def region_p(self, name: str, tier: Tier, final: ContrastMap, regions: Regions) -> F64:
+        """Corrected p-values for the regions of a tier of the run's last map."""
+        real, within = self._statistics[name], self._within[tier]
+        if real is None or not len(regions.sizes):
+            return np.zeros(0)
+        threshold = final.thresholds[tier]
+        clusterer = Clusterer(Lattice(self.model.lattice.image(within)), self._clusterer.s)
+        clusterer.load(real.z[within])
+        sums = regions.sums(clusterer.enhanced(threshold)[1])
+        return corrected_p(sums, self._tiers[name].null_sums(real, within, threshold))
+
+    def _map(self, name: str, index: int) -> ContrastMap:
+        real, tier = self._statistics[name], self._tiers[name]
+        confirmed = tier.confirm(index, real)
+        if real is None:
+            return ContrastMap.empty(len(confirmed))
+        thresholds: dict[Tier, float] = {"provisional": self._single_look()}
+        if tier.verdict is not None:
+            thresholds["confirmed"] = tier.verdict.threshold
+        self._clusterer.load(real.z)
+        provisional = self._clusterer.active(thresholds["provisional"])
+        active: dict[Tier, Bools] = {"confirmed": confirmed, "provisional": provisional}
+        return ContrastMap(real.z, active, thresholds, real.dof)

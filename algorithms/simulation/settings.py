@@ -1,0 +1,71 @@
+"""What a simulated run contains. Percentages are of the local or typical brain signal."""
+
+from dataclasses import dataclass
+
+from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.glm.events import Event
+
+Triple = tuple[float, float, float]
+
+
+@dataclass(frozen=True, slots=True)
+class Sphere:
+    """Brain within ``radius`` mm of ``centre`` (RAS+ mm) that responds to ``conditions``.
+
+    A long block changes its signal by ``percent``. With no conditions it responds to them all.
+    """
+
+    centre: Triple
+    radius: float = 10.0
+    percent: float = 3.0
+    conditions: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Jerk:
+    """A sudden movement (mm, radians) just before ``volume``. The head stays there."""
+
+    volume: int
+    translation: Triple = (0.0, 0.0, 0.0)
+    rotation: Triple = (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True, slots=True)
+class ScanSettings:
+    """One run of a `SimulatedScanner`.
+
+    Attributes
+    ----------
+    tr : seconds. Volume ``i`` is sampled all at once, at ``(i + sampled_at) * tr``.
+    slow_motion : the largest slow excursion of each parameter, in mm (arc at 50 mm for angles).
+    drift : percent change of the signal from the first volume to the last.
+    noise : standard deviation, in percent of the median brain signal.
+    autocorrelation : the noise's AR(1) coefficient.
+    smoothness : the noise's spatial FWHM in mm.
+    unsettled : how many first volumes are still T1-bright, by 30% falling to 3%.
+    """
+
+    tr: float = 2.0
+    volumes: int = 120
+    events: tuple[Event, ...] = ()
+    spheres: tuple[Sphere, ...] = ()
+    slow_motion: float = 0.3
+    jerks: tuple[Jerk, ...] = ()
+    drift: float = 1.0
+    noise: float = 1.5
+    autocorrelation: float = 0.3
+    smoothness: float = 0.0
+    unsettled: int = 0
+    sampled_at: float = 0.5
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not self.tr > 0 or self.volumes < 1:
+            raise InputError("a simulated run needs a positive TR and at least one volume")
+        if not -1 < self.autocorrelation < 1:
+            raise InputError("the noise's autocorrelation must be between -1 and 1")
+        for name in ("slow_motion", "noise", "smoothness", "unsettled", "seed"):
+            if not getattr(self, name) >= 0:
+                raise InputError(f"the simulation's {name} must not be negative")
+        if any(jerk.volume < 0 for jerk in self.jerks):
+            raise InputError("a jerk's volume must not be negative; the first volume is 0")
