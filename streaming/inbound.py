@@ -1,5 +1,6 @@
 """Messages to the service."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -39,13 +40,14 @@ class Volume(Struct, frozen=True, eq=False):
         x, y, z = self.data.shape
         return x, y, z
 
-    def as_float32(self) -> F32:
-        """``data * slope + intercept`` as a new array, x fastest; the same on either side."""
+    def as_float32(self, view: Callable[[NDArray[Any]], NDArray[Any]] | None = None) -> F32:
+        """``data * slope + intercept`` as a new array, x fastest; ``view`` may turn it first."""
+        data = view(self.data) if view else self.data
         # Values past float32 become infinite, which the receiver must expect of floats anyway.
         with np.errstate(over="ignore", invalid="ignore"):
             if self.slope == 1 and self.intercept == 0:
-                return self.data.astype(np.float32, order="F")
-            scaled = self.data.astype(np.float64, order="F")
+                return data.astype(np.float32, order="F")
+            scaled = data.astype(np.float64, order="F")
             scaled *= self.slope
             scaled += self.intercept
             return scaled.astype(np.float32, order="F")
@@ -54,7 +56,8 @@ class Volume(Struct, frozen=True, eq=False):
 class RunStart(Struct, frozen=True):
     """Announces a run. What is None is left to the service; ``events=[]`` means no task.
 
-    ``contrasts`` maps names to expressions; ``protocol`` names one that the service has.
+    ``contrasts`` maps names to expressions; ``protocol`` names one that the service has, and
+    ``setup`` carries a whole one, as `boldstream replay --protocol` sends it.
     """
 
     topic: ClassVar[str] = "run.start"
@@ -65,6 +68,7 @@ class RunStart(Struct, frozen=True):
     tr: float | None = None
     contrasts: dict[str, str] | None = None
     protocol: str | None = None
+    setup: dict[str, Any] | None = None
 
 
 class RunUpdate(Struct, frozen=True):

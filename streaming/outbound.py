@@ -115,7 +115,8 @@ class Alert(Struct, frozen=True):
 class RunState(Struct, frozen=True):
     """A step in a run's life, or, as "refused", a message that the service turned down.
 
-    ``volumes`` is the planned length, and ``folder`` is where the results were saved.
+    ``volumes`` is the planned length, and ``folder`` is where the results were saved. "saved"
+    also brings each contrast's final ``regions``, with their corrected p-values.
     """
 
     topic: ClassVar[str] = "run"
@@ -126,6 +127,7 @@ class RunState(Struct, frozen=True):
     reason: str | None = None
     volumes: int | None = None
     folder: str | None = None
+    regions: dict[str, list[Region]] | None = None
 
 
 Outbound = Map | Quality | Alert | RunState

@@ -7,6 +7,19 @@ _MOST_SHAMS = 3999
 _RESERVE = 0.2  # of alpha, kept for a run that outlasts its plan
 _GROWTH = 1.18  # of the elapsed time from one look to the next, where there is no plan
 _DELAY = 3.0  # seconds that a calibration may take
+_SHORTEST_PARADIGM = 60.0  # seconds; events that end sooner are only the first of more to come
+
+
+def horizon(paradigm: float, announced: int | None, tr: float) -> int | None:
+    """The volumes over which to spend, given when the last known event ends (s).
+
+    The paradigm decides unless the run is announced as much longer. So the maps are the same
+    whether or not a sender knows the run's length, and in a recording that was cut short.
+    """
+    volumes = math.ceil(paradigm / tr)
+    if paradigm < _SHORTEST_PARADIGM or (announced or 0) > 1.25 * volumes:
+        return announced
+    return volumes
 
 
 class Spending:

@@ -2,7 +2,7 @@
 
 import logging
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -79,17 +79,14 @@ def read_image(path: str | Path) -> tuple[NDArray[Any], F64]:
         return np.asarray(image.dataobj).reshape(image.shape[:3]), affine
 
 
-def read_mask(path: str | Path, shape: Shape, affine: F64) -> Bools:
-    """The voxels of a run's grid where a mask file, on any grid, is neither 0 nor NaN."""
-    values, own_affine = read_image(path)
-    with reading(Path(path)):
-        inside = np.isfinite(values) & (values != 0)
-        if not inside.any():
-            raise InputError("the mask is empty")
-        mask: Bools = resample_nearest(inside, own_affine, shape, affine)
-        if not mask.any():
-            raise InputError("the mask does not overlap the run; give one in the scanner's space")
-        return mask
+def read_mask(path: str | Path, labels: Sequence[int] = ()) -> tuple[Bools, F64]:
+    """Where an image has one of ``labels``, or else is neither 0 nor NaN; and its affine."""
+    values, affine = read_image(path)
+    inside = np.isin(np.rint(values), labels) if labels else np.isfinite(values) & (values != 0)
+    if not inside.any():
+        cause = f"no voxel has a label among {list(labels)}" if labels else "the mask is empty"
+        raise InputError(f"{path}: {cause}")
+    return inside, affine
 
 
 def resample_nearest(

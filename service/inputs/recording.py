@@ -13,10 +13,10 @@ from nibabel.openers import ImageOpener
 from boldstream.algorithms.arrays import F64, Shape
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs import timing
-from boldstream.service.inputs.images import load, read_image, read_mask, reading, resample_nearest
+from boldstream.service.inputs.images import load, reading
 from boldstream.streaming import Volume, checks, limits
 
-__all__ = ["Recording", "open_recording", "read_image", "read_mask", "resample_nearest"]
+__all__ = ["Recording", "open_recording"]
 
 
 @dataclass(frozen=True, eq=False)

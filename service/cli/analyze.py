@@ -1,0 +1,41 @@
+"""boldstream analyze"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from boldstream.service.cli import options
+from boldstream.service.cli.output import plain, print_summary, progress
+
+
+def analyze(
+    bold: options.Bold,
+    out: Annotated[Path, Option(metavar="D", help="The folder for the results.")],
+    events: options.Events = None,
+    tr: options.Tr = None,
+    contrast: options.Contrasts = None,
+    protocol: options.ProtocolFile = None,
+) -> None:
+    """Run the live pipeline on a recorded run, without sockets."""
+    from boldstream.service.inputs.recording import open_recording
+    from boldstream.service.protocols.load import load_setup, require_events
+    from boldstream.service.runs import offline
+    from boldstream.streaming import Map, Outbound, Quality
+
+    setup = load_setup(protocol, events or (), contrast or (), tr)
+    require_events(setup)
+    recording = open_recording(bold, setup.protocol.tr)
+    notes: dict[str, str] = {}
+    with progress("analyze", len(recording)) as advance:
+
+        def show(result: Outbound) -> None:
+            if isinstance(result, Map):
+                notes[result.contrast] = f"{result.contrast}: {result.confirmed} confirmed"
+            elif isinstance(result, Quality):
+                advance(result.index + 1, ", ".join(list(notes.values())[:2]))
+
+        advance(0, "loading the kernels (compiling takes half a minute the first time)")
+        summary = offline.analyze(recording.volumes(options.run_name(bold)), setup, out, show)
+    print_summary(summary)
+    print(f"Results are in {plain(str(out))}")

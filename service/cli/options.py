@@ -1,0 +1,34 @@
+"""Arguments that several commands share."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+INPUT = "tcp://127.0.0.1:5555"  # as in streaming, which is slow to import for --help
+
+Bold = Annotated[Path, Argument(metavar="BOLD", help="A 4D NIfTI or Analyze file.")]
+Events = Annotated[
+    list[Path] | None,
+    Option("--events", metavar="F", help="A BIDS or CSV events file; repeat it for FSL files."),
+]
+Tr = Annotated[
+    float | None, Option("--tr", metavar="S", help="Seconds a volume, in place of the data's own.")
+]
+Contrasts = Annotated[
+    list[str] | None,
+    Option("--contrast", metavar="NAME=EXPR", help='Such as faces="face - house"; repeatable.'),
+]
+ProtocolFile = Annotated[
+    Path | None,
+    Option("--protocol", metavar="F", help="TOML: design, contrasts, regions, triggers."),
+]
+To = Annotated[str, Option("--to", metavar="EP", help="The service's input endpoint.")]
+
+
+def run_name(bold: Path) -> str:
+    """The file's name without ``_bold`` and its extension; for ``bold.nii``, its folder's."""
+    stem = re.sub(r"(?i)(^bold|_bold)?(\.(nii|hdr|img))?(\.gz)?$", "", bold.name, count=1)
+    name = "".join(filter(str.isprintable, stem or bold.resolve().parent.name))
+    return name.strip()[:200] or "run"

@@ -1,0 +1,51 @@
+"""boldstream replay"""
+
+from typing import Annotated
+
+from typer import Option
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.cli import options
+from boldstream.service.cli.output import plain, progress
+
+
+def replay(
+    bold: options.Bold,
+    events: options.Events = None,
+    to: options.To = options.INPUT,
+    speed: Annotated[
+        float, Option(metavar="X", help="Times real time; 0 is as fast as possible.")
+    ] = 1.0,
+    run: Annotated[str | None, Option(metavar="NAME", help="By default, the file's name.")] = None,
+    tr: options.Tr = None,
+    contrast: options.Contrasts = None,
+    protocol: options.ProtocolFile = None,
+) -> None:
+    """Send a recorded run to the service, as a scanner would."""
+    import msgspec
+
+    from boldstream.service.inputs.events import check_onsets
+    from boldstream.service.inputs.recording import open_recording
+    from boldstream.service.protocols.load import load_setup
+    from boldstream.service.replay import paced
+    from boldstream.streaming import RunStart, Sender, checks
+
+    if not (speed == 0 or speed >= 0.001):
+        raise InputError(f"--speed {speed:g}: give a positive number, or 0 for no waiting")
+    name = options.run_name(bold) if run is None else run
+    checks.check_name(name, "the run name")
+    setup = load_setup(protocol, events or (), contrast or (), tr)
+    recording = open_recording(bold, setup.protocol.tr)
+    check_onsets(setup.events or (), len(recording) * recording.tr, "the events")
+    start = RunStart(name, setup.events, tr=tr, contrasts=setup.protocol.contrasts or None)
+    if protocol:
+        start = RunStart(name, setup=msgspec.to_builtins(setup))
+    with progress(f"replay to {to}", len(recording)) as advance:
+        advance(0, "waiting for the service")
+        with Sender(to, timeout=60) as sender:
+            sender.send(start)
+            for volume in paced(recording.volumes(name), speed):
+                sender.send(volume)
+                advance(volume.index + 1, "")
+            sender.end_run(name)
+    print(f"Sent {len(recording)} volumes as run {plain(name)}")

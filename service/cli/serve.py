@@ -1,0 +1,58 @@
+"""boldstream serve"""
+
+import logging
+import signal
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from boldstream.service.cli import options
+
+
+def serve(
+    config: Annotated[Path | None, Option(metavar="F", help="TOML; flags override it.")] = None,
+    input: Annotated[
+        str | None, Option(metavar="EP", help=f"Volumes come in here. [default: {options.INPUT}]")
+    ] = None,
+    output: Annotated[
+        str | None, Option(metavar="EP", help="Results go out here. [default: port 5556]")
+    ] = None,
+    http: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="The console. [default: 127.0.0.1:8765]")
+    ] = None,
+    data_dir: Annotated[
+        Path | None, Option(metavar="D", help="A folder a run. [default: boldstream-runs]")
+    ] = None,
+    events: options.Events = None,
+    tr: options.Tr = None,
+    contrast: options.Contrasts = None,
+    protocol: options.ProtocolFile = None,
+) -> None:
+    """Take volumes from a scanner and publish results, until stopped."""
+    from msgspec.structs import replace
+
+    from boldstream.service.config import load_config
+    from boldstream.service.protocols.library import Library
+    from boldstream.service.protocols.load import load_folder, load_setup
+    from boldstream.service.server import Server
+
+    flags = {"input": input, "output": output, "http": http}
+    paths = {"data_dir": data_dir, "protocol": protocol}
+    given = {name: str(value) for name, value in (flags | paths).items() if value}
+    settings = replace(load_config(config), **given)
+    file = Path(settings.protocol) if settings.protocol else None
+    library = Library(
+        load_setup(file, events or (), contrast or (), tr),
+        load_folder(Path(settings.protocols)) if settings.protocols else (),
+    )
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", force=True)
+    logging.getLogger("boldstream").setLevel(logging.INFO)
+    server = Server(settings, library)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: server.stop.set())
+    print(f"volumes in   {server.subscriber.endpoint}")
+    print(f"results out  {server.publisher.endpoint}")
+    print(f"console      {server.http.url}")
+    print(f"runs         {server.store.root}", flush=True)
+    server.run()

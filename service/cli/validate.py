@@ -1,0 +1,63 @@
+"""boldstream validate"""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from boldstream.service.cli import options
+from boldstream.service.cli.output import plain, progress
+
+
+def validate(
+    rest: Annotated[
+        Path | None, Option(metavar="BOLD", help="A resting scan of 3 minutes or more.")
+    ] = None,
+    task: Annotated[Path | None, Option(metavar="BOLD", help="A task scan; give --events.")] = None,
+    only: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Just this experiment; repeatable.")
+    ] = None,
+    quick: Annotated[bool, Option("--quick", help="Few trials, and so wide intervals.")] = False,
+    runs: Annotated[int | None, Option(min=1, help="Simulated runs of each kind.")] = None,
+    designs: Annotated[int | None, Option(min=3, help="Designs for the resting scan.")] = None,
+    seed: Annotated[int, Option(min=0, help="Another seed gives other trials.")] = 0,
+    jobs: Annotated[int, Option(min=1, help="Processes.")] = min(os.cpu_count() or 1, 8),
+    events: options.Events = None,
+    tr: options.Tr = None,
+    contrast: options.Contrasts = None,
+    protocol: options.ProtocolFile = None,
+) -> None:
+    """Measure accuracy, false alarms and sensitivity. The status is 1 if a target is missed."""
+    from dataclasses import replace
+
+    from boldstream.service.inputs.settings import require
+    from boldstream.service.protocols.load import load_setup
+    from boldstream.service.validation.experiment import runner
+    from boldstream.service.validation.suite import QUICK, Sizes, experiments
+
+    sizes = QUICK if quick else Sizes()
+    sizes = replace(sizes, runs=runs or sizes.runs, designs=designs or sizes.designs)
+    setup = load_setup(protocol, events or (), contrast or (), tr)
+    available = experiments(setup, rest, task, sizes, seed)
+    for name in only or ():
+        require(name, available, "experiment for the scans given")
+    missed = False
+    with runner(jobs) as run:
+        for name in only or available:
+            experiment, outcomes = available[name](), []
+            with progress(name, len(experiment.trials)) as advance:
+                advance(0, "")
+                for outcome in run(experiment.trials):
+                    outcomes.append(outcome)
+                    advance(len(outcomes), "")
+            figures = experiment.figures(outcomes)
+            rows = [(plain(f.name), f.measured, f.against, f.verdict) for f in figures]
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            print(f"\n{experiment.title}")
+            for row in rows:
+                print("  " + "  ".join(map(str.ljust, row, widths)).rstrip(), flush=True)
+            missed |= any(figure.verdict == "missed" for figure in figures)
+    if not (rest or only):
+        print("\nGive --rest with a resting scan to measure false alarms on your scanner's noise.")
+    raise Exit(int(missed))

@@ -1,0 +1,151 @@
+"""All of a run that needs its reference volume: the masks, the model and the maps."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.detection.confirmed import Defer
+from boldstream.algorithms.detection.regions import find_regions
+from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.glm.contrasts import Contrast
+from boldstream.algorithms.glm.model import ModelSettings, RecursiveGlm
+from boldstream.algorithms.lattice import Lattice
+from boldstream.algorithms.mapping import TIERS, ContrastMap, DetectionSettings, Mapper
+from boldstream.algorithms.motion import brain_mask
+from boldstream.algorithms.preprocessing import Prepared, PreprocessingSettings, Preprocessor
+from boldstream.service.pipeline.geometry import Geometry
+from boldstream.service.protocols.setup import Setup
+from boldstream.streaming import Region
+
+LISTED = 50  # regions of each tier in a live message
+_FEWEST_VOXELS = 8
+
+
+class Analysis:
+    """``complain`` hears of a mask that is no use, and what is done instead."""
+
+    def __init__(
+        self,
+        reference: F32,
+        geometry: Geometry,
+        setup: Setup,
+        contrasts: Sequence[Contrast],
+        defer: Defer,
+        complain: Callable[[str, str], None],
+    ) -> None:
+        self._geometry, self._setup, self._complain = geometry, setup, complain
+        protocol, inner = setup.protocol, geometry.inner
+        self.reference = reference
+        self.lattice = Lattice(self._brain(reference))
+        self._places = inner.input_places(self.lattice)
+        self.regions = {name: self._region(name) for name in protocol.regions}
+        self.search = self._search()
+
+        steps, design = protocol.preprocessing, protocol.design
+        self.preprocessor = Preprocessor(
+            reference,
+            inner.affine,
+            self.lattice,
+            PreprocessingSettings(
+                steps.smoothing_mm, steps.global_scaling, steps.censor_fd_mm, steps.censor_dvars
+            ),
+        )
+        self._confounds = 6 if design.motion_regressors else 0
+        times = geometry.slice_times
+        self.model = RecursiveGlm(
+            self.lattice,
+            geometry.tr,
+            ModelSettings(
+                design.hrf,
+                design.derivatives,
+                design.high_pass_s or None,
+                design.noise,
+                design.ar_order,
+            ),
+            self._confounds,
+            None if times is None else inner.along_last(np.array(times)),
+        )
+        detection = DetectionSettings(protocol.detection.alpha, protocol.detection.s)
+        self.mapper = Mapper(self.model, contrasts, detection, self.search, defer)
+
+    def fit(self, index: int, volume: Prepared, horizon: int | None) -> None:
+        confounds = volume.motion[: self._confounds]
+        self.mapper.fit(index, volume.values, confounds, horizon, volume.lost)
+
+    def image(self, values: NDArray[Any]) -> NDArray[Any]:
+        """A value per lattice voxel as an image on the input's grid, zero outside the brain."""
+        image = self._geometry.blank(values.dtype.type)
+        image.ravel("F")[self._places] = values
+        return image
+
+    def table(self, name: str, found: ContrastMap, final: bool = False) -> list[Region]:
+        """A map's regions, confirmed first. The ``final`` table is whole, and has p-values."""
+        rows: list[Region] = []
+        change = None
+        for tier in TIERS:
+            if not found.active[tier].any():
+                continue
+            if change is None:
+                change = self.model.percent_change(self.mapper.contrasts[name])
+            regions = find_regions(
+                self.lattice, found.active[tier], found.z, self._geometry.inner.affine
+            )
+            means = (
+                None if change is None else regions.sums(change[regions.members]) / regions.sizes
+            )
+            p = self.mapper.region_p(name, tier, found, regions) if final else None
+            rows += [
+                Region(
+                    tier,
+                    int(size),
+                    float(size * self._geometry.voxel_mm3),
+                    float(regions.peaks[row]),
+                    _point(regions.peak_mm[row]),
+                    _point(regions.centroid_mm[row]),
+                    None if means is None else float(means[row]),
+                    None if p is None else float(p[row]),
+                )
+                for row, size in enumerate(regions.sizes[: None if final else LISTED])
+            ]
+        return rows
+
+    def _brain(self, reference: F32) -> Bools:
+        inner = self._geometry.inner
+        if self._setup.brain is not None:
+            try:
+                mask = self._setup.brain.on_grid(inner.shape, inner.affine)
+                if np.count_nonzero(mask & (reference > 0)) >= _FEWEST_VOXELS:
+                    return mask
+                raise InputError("it covers almost none of the image; check its position")
+            except InputError as error:
+                self._complain(f"the brain mask: {error}", "The automatic mask is used instead.")
+        return brain_mask(reference, inner.affine)
+
+    def _region(self, name: str) -> Bools:
+        inner = self._geometry.inner
+        try:
+            inside: Bools = self.lattice.take(self._setup.region(name, inner.shape, inner.affine))
+            if inside.any():
+                return inside
+            raise InputError("it has no voxel in the brain; give it in the scanner's space")
+        except InputError as error:
+            searched = name in self._setup.search
+            self._complain(
+                f"region {name!r}: {error}",
+                "The whole brain is searched instead." if searched else "It is left out.",
+            )
+            return np.zeros(self.lattice.count, bool)
+
+    def _search(self) -> Bools | None:
+        parts = [self.regions[name] for name in self._setup.search]
+        if not parts or not all(part.any() for part in parts):
+            return None
+        return np.asarray(np.any(parts, axis=0))
+
+
+def _point(mm: F64) -> tuple[float, float, float]:
+    x, y, z = mm.tolist()
+    return x, y, z

@@ -1,0 +1,44 @@
+"""A run's grid and timing, fixed by its first volume."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from boldstream.algorithms.arrays import F32
+from boldstream.algorithms.orientation import Orientation
+from boldstream.streaming import Volume
+
+_SAME_PLACE = 0.1  # mm; scanners round their positions
+
+
+class Geometry:
+    """``shape`` and ``affine`` are the input's; ``inner`` is the grid that the work is done on."""
+
+    def __init__(self, first: Volume, tr: float | None = None) -> None:
+        self.shape, self.affine = first.shape, first.affine
+        self.tr = tr or first.tr
+        self.slice_axis, self.phase_axis = first.slice_axis, first.phase_axis
+        self.series = first.series
+        times = first.slice_times
+        self.slice_times = times if times is not None and max(times) <= self.tr else None
+        self.inner = Orientation(
+            self.shape, self.affine, None if self.slice_times is None else self.slice_axis
+        )
+        self.voxel_mm3 = abs(float(np.linalg.det(self.affine[:3, :3])))
+        ends = np.array(self.shape) - 1
+        self._corners = np.array([[*(ends * corner), 1] for corner in np.ndindex(2, 2, 2)]).T
+
+    def change(self, volume: Volume) -> str | None:
+        """How a volume's grid differs from the run's, if it does."""
+        if volume.shape != self.shape:
+            return f"the shape changed from {list(self.shape)} to {list(volume.shape)}"
+        moved = np.linalg.norm((volume.affine - self.affine) @ self._corners, axis=0).max()
+        return f"the slices moved by up to {moved:.1f} mm" if moved > _SAME_PLACE else None
+
+    def voxels(self, volume: Volume) -> F32:
+        """A volume's values on the inner grid, x fastest."""
+        return volume.as_float32(self.inner.turn)
+
+    def blank(self, dtype: type[np.generic]) -> NDArray[Any]:
+        return np.zeros(self.shape, dtype, order="F")

@@ -1,0 +1,1 @@
+"""Protocols: what a run is to be analysed for, and how."""

@@ -1,0 +1,100 @@
+"""Reading a protocol file, the files that it names, and the flags that override it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.glm.events import Event
+from boldstream.service.inputs.events import check_onsets, read_events
+from boldstream.service.inputs.images import read_mask
+from boldstream.service.inputs.settings import SettingError, SettingsFile, at, beside, listed
+from boldstream.service.protocols.schema import Protocol
+from boldstream.service.protocols.setup import Setup, StoredMask
+from boldstream.streaming import checks, limits
+
+__all__ = ["load_folder", "load_setup", "require_events"]
+
+
+def load_setup(
+    protocol: Path | None = None,
+    events: Sequence[Path] = (),
+    contrasts: Sequence[str] = (),
+    tr: float | None = None,
+) -> Setup:
+    """The setup for a protocol file and the flags ``--events``, ``--contrast`` and ``--tr``."""
+    file = None if protocol is None else SettingsFile(protocol)
+    settings = file.read(Protocol) if file else Protocol()
+    if tr is not None:
+        checks.check_tr(tr)
+    given = _read_events(events, settings, tr) if events else None
+    try:
+        settings.check()
+        setup = _with_files(settings, protocol, given, tr)
+        setup = setup.overridden(contrasts=_named(contrasts), tr=tr)
+        setup.check_contrasts()
+    except SettingError as error:
+        if file and not (contrasts and error.place[0] == "contrasts"):
+            raise file.locate(error) from None
+        raise InputError(error.reason) from None
+    return setup
+
+
+def load_folder(folder: Path) -> list[Setup]:
+    """Every protocol file in a folder."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder of protocols; check the path")
+    files = (path for path in sorted(folder.iterdir()) if not path.name.startswith("."))
+    return [load_setup(path) for path in files if path.suffix.lower() == ".toml"]
+
+
+def _with_files(
+    settings: Protocol, path: Path | None, events: list[Event] | None, tr: float | None
+) -> Setup:
+    if path is None:
+        return Setup(events=events)
+    with at("design", "events"):
+        if events is None and (names := listed(settings.design.events)):
+            events = _read_events([beside(path, name) for name in names], settings, tr)
+    brain, masks = None, {}
+    with at("preprocessing", "mask"):
+        if settings.preprocessing.mask:
+            brain = StoredMask.pack(*read_mask(beside(path, settings.preprocessing.mask)))
+    for name, region in settings.regions.items():
+        with at("regions", name, "mask"):
+            if region.mask:
+                found = read_mask(beside(path, region.mask), listed(region.label))
+                masks[name] = StoredMask.pack(*found)
+    return Setup(path.stem, settings, events, brain, masks)
+
+
+def _read_events(paths: Sequence[Path], settings: Protocol, tr: float | None) -> list[Event]:
+    design, tr = settings.design, tr or settings.tr
+    events = []
+    for path in paths:
+        found = read_events(
+            path, condition_column=design.condition_column, amplitude_column=design.amplitude_column
+        )
+        check_onsets(found, tr * settings.volumes if tr and settings.volumes else None, path)
+        events += found
+    checks.check_events(events)
+    return events
+
+
+def _named(contrasts: Sequence[str]) -> dict[str, str]:
+    checks.check_range(len(contrasts), "the number of contrasts", 0, limits.MAX_CONTRASTS)
+    named: dict[str, str] = {}
+    for text in contrasts:
+        name, equals, expression = (part.strip() for part in text.partition("="))
+        if not (name and equals and expression):
+            raise InputError(f'--contrast {text!r}: write NAME=EXPR, such as faces="face - house"')
+        checks.check_name(name, "a contrast name")
+        if name in named:
+            raise InputError(f"--contrast names {name!r} twice; give each its own name")
+        named[name] = expression
+    return named
+
+
+def require_events(setup: Setup) -> None:
+    """Raise InputError for contrasts that have no events to go with."""
+    if setup.protocol.contrasts and setup.events is None:
+        raise InputError("contrasts need events; give --events, or events in the protocol")

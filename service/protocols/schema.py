@@ -1,0 +1,89 @@
+"""The settings of a protocol file. docs/protocol.md describes each."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.glm.hrf import HrfName
+from boldstream.service.inputs.settings import at, listed, require
+from boldstream.streaming import checks, limits
+
+Positive = Annotated[float, Meta(gt=0, le=1e6)]
+NotNegative = Annotated[float, Meta(ge=0, le=1e6)]
+Coordinate = Annotated[float, Meta(ge=-1e4, le=1e4)]
+Count = Annotated[int, Meta(ge=0, le=limits.MAX_VOLUMES)]
+
+MAX_REGIONS = 64
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    """A table of settings."""
+
+
+class Design(Section, frozen=True):
+    events: str | list[str] = []
+    condition_column: str | None = None
+    amplitude_column: str | None = None
+    hrf: HrfName = "spm"
+    derivatives: Annotated[int, Meta(ge=0, le=2)] = 0
+    high_pass_s: NotNegative = 128.0
+    motion_regressors: bool = True
+    noise: Literal["ar", "white"] = "ar"
+    ar_order: Annotated[int, Meta(ge=1, le=8)] | None = None
+
+    def __post_init__(self) -> None:
+        if 0 < self.high_pass_s < 16:
+            raise InputError("high_pass_s is a period in seconds: give 16 or more, or 0 for none")
+
+
+class Preprocessing(Section, frozen=True):
+    mask: str | None = None
+    skip_volumes: Count = 0
+    smoothing_mm: Annotated[float, Meta(ge=0, le=30)] = 0.0
+    global_scaling: bool = False
+    censor_fd_mm: NotNegative = 0.9
+    censor_dvars: NotNegative = 2.0
+
+
+class Detection(Section, frozen=True):
+    alpha: Annotated[float, Meta(ge=0.001, le=0.25)] = 0.05
+    s: Annotated[float, Meta(ge=1, le=1e9)] = 6.0
+    search: str | list[str] = []
+
+
+class RegionSpec(Section, frozen=True):
+    """A mask file, some labels of a label image, or a sphere."""
+
+    mask: str | None = None
+    label: int | list[int] = []
+    centre_mm: tuple[Coordinate, Coordinate, Coordinate] | None = None
+    radius_mm: Positive | None = None
+
+    def __post_init__(self) -> None:
+        sphere = (self.centre_mm is not None) + (self.radius_mm is not None)
+        if sphere != (0 if self.mask else 2) or (sphere and self.label != []):
+            raise InputError("give either mask (and perhaps label), or centre_mm and radius_mm")
+
+
+class Protocol(Section, frozen=True):
+    tr: float | None = None
+    volumes: Annotated[int, Meta(ge=1, le=limits.MAX_VOLUMES)] | None = None
+    design: Design = Design()
+    preprocessing: Preprocessing = Preprocessing()
+    contrasts: Annotated[dict[str, str], Meta(max_length=limits.MAX_CONTRASTS)] = {}
+    detection: Detection = Detection()
+    regions: Annotated[dict[str, RegionSpec], Meta(max_length=MAX_REGIONS)] = {}
+
+    def check(self) -> None:
+        """Raise `SettingError` for what the types cannot say."""
+        with at("tr"):
+            if self.tr is not None:
+                checks.check_tr(self.tr)
+        for table in ("contrasts", "regions"):
+            for name in getattr(self, table):
+                with at(table, name):
+                    checks.check_name(name, "the name")
+        for name in listed(self.detection.search):
+            with at("detection", "search"):
+                require(name, self.regions, "region")

@@ -1,0 +1,145 @@
+"""A protocol with its files read in: all that a run needs besides its volumes."""
+
+import math
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from boldstream.algorithms.arrays import F64, Bools, Shape
+from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast, parse_contrast
+from boldstream.algorithms.glm.events import Event
+from boldstream.service.inputs.images import resample_nearest
+from boldstream.service.inputs.settings import at, listed, require
+from boldstream.service.protocols.schema import Protocol, RegionSpec
+from boldstream.streaming import checks
+
+_MAX_MASK_VOXELS = 2**27
+
+
+class StoredMask(Struct, frozen=True):
+    """A mask on its own grid, packed so that it can travel in a message or a journal."""
+
+    shape: Shape
+    affine: list[list[float]]
+    bits: bytes
+
+    @classmethod
+    def pack(cls, mask: NDArray[Any], affine: F64) -> Self:
+        spans = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+        box = mask[tuple(slice(span[0], span[-1] + 1) for span in spans)]
+        moved = affine.copy()
+        moved[:, 3] = affine @ [*(span[0] for span in spans), 1]
+        x, y, z = box.shape
+        return cls((x, y, z), moved.tolist(), zlib.compress(np.packbits(box).tobytes()))
+
+    def unpack(self) -> tuple[Bools, F64]:
+        count = math.prod(self.shape)
+        if min(self.shape) < 1 or count > _MAX_MASK_VOXELS:
+            raise InputError(f"a mask cannot have the shape {list(self.shape)}")
+        if [len(row) for row in self.affine] != [4] * 4:
+            raise InputError("a mask's affine must be 4 x 4")
+        checks.check_affine(np.array(self.affine))
+        size = math.ceil(count / 8)
+        try:
+            packed = zlib.decompressobj().decompress(self.bits, size)
+        except zlib.error:
+            packed = b""
+        if len(packed) != size:
+            raise InputError("a mask's voxels are damaged")
+        voxels = np.unpackbits(np.frombuffer(packed, np.uint8), count=count)
+        return voxels.view(np.bool_).reshape(self.shape), np.array(self.affine)
+
+    def on_grid(self, shape: Shape, affine: F64) -> Bools:
+        mask: Bools = resample_nearest(*self.unpack(), shape, affine)
+        return mask
+
+
+class Setup(Struct, frozen=True):
+    """``events`` of None leaves them to the service. Paths in ``protocol`` are never opened."""
+
+    name: str | None = None
+    protocol: Protocol = Protocol()
+    events: list[Event] | None = None
+    brain: StoredMask | None = None
+    masks: dict[str, StoredMask] = {}  # by region
+
+    @classmethod
+    def from_message(cls, fields: Mapping[str, Any]) -> "Setup":
+        """A checked setup from the ``setup`` of a ``run.start``."""
+        try:
+            setup = msgspec.convert(fields, Setup)
+        except msgspec.ValidationError as error:
+            raise InputError(f"bad setup: {error}") from None
+        setup.protocol.check()
+        checks.check_events(setup.events or ())
+        if setup.name is not None:
+            checks.check_name(setup.name, "the protocol name")
+        for name, region in setup.protocol.regions.items():
+            if region.mask:
+                require(name, setup.masks, "mask for region")
+        return setup
+
+    def overridden(
+        self,
+        events: Sequence[Event] | None = None,
+        contrasts: Mapping[str, str] | None = None,
+        tr: float | None = None,
+        volumes: int | None = None,
+    ) -> "Setup":
+        """The same with whichever of these are given."""
+        old = self.protocol
+        protocol = replace(
+            old,
+            contrasts=dict(contrasts or old.contrasts),
+            tr=tr or old.tr,
+            volumes=volumes or old.volumes,
+        )
+        listed_events = self.events if events is None else list(events)
+        return replace(self, protocol=protocol, events=listed_events)
+
+    @property
+    def conditions(self) -> list[str]:
+        return sorted({event.trial_type for event in self.events or () if event.amplitude})
+
+    def contrasts(self) -> list[Contrast]:
+        """Those of the protocol, or else the default."""
+        parsed = []
+        for name, expression in self.protocol.contrasts.items():
+            with at("contrasts", name):
+                parsed.append(parse_contrast(name, expression, self.conditions))
+        return parsed or [DEFAULT]
+
+    def check_contrasts(self) -> None:
+        """Raise InputError if a contrast cannot be read, or names a condition that is not there."""
+        for contrast in self.contrasts():
+            if self.events is not None:
+                with at("contrasts", contrast.name):
+                    contrast.check(self.conditions)
+
+    def region(self, name: str, shape: Shape, affine: F64) -> Bools:
+        """A named region's voxels on a grid."""
+        spec = self.protocol.regions[name]
+        if spec.mask:
+            return self.masks[name].on_grid(shape, affine)
+        return _sphere(spec, shape, affine)
+
+    @property
+    def search(self) -> list[str]:
+        return listed(self.protocol.detection.search)
+
+
+def _sphere(spec: RegionSpec, shape: Shape, affine: F64) -> Bools:
+    assert spec.centre_mm is not None and spec.radius_mm is not None
+    x, y, z = np.indices(shape, sparse=True)
+    squares = sum(
+        (a * x + b * y + c * z + d - centre) ** 2
+        for (a, b, c, d), centre in zip(affine[:3], spec.centre_mm, strict=True)
+    )
+    return np.asfortranarray(squares <= spec.radius_mm**2 + 1e-6)

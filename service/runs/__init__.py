@@ -1,0 +1,1 @@
+"""A run's life: from its first message to its folder."""

@@ -1,0 +1,55 @@
+"""The live pipeline on a recorded run."""
+
+import shutil
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.protocols.setup import Setup
+from boldstream.service.runs.folder import write_results
+from boldstream.service.runs.run import Emit, Run
+from boldstream.service.runs.summary import FILE, Summary, read_summary
+from boldstream.streaming import Volume
+
+
+def analyze(volumes: Iterable[Volume], setup: Setup, out: Path, emit: Emit) -> Summary:
+    """Analyse a run into ``out``. Earlier results there are replaced only once all went well."""
+    earlier = _earlier_files(out)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=out))
+    except OSError as error:
+        raise InputError(f"--out {out}: cannot write there ({error.strerror})") from None
+    run = None
+    try:
+        for volume in volumes:
+            run = run or Run(out.resolve().name, volume, setup, emit, strict=True)
+            run.process(volume)
+        if run is None or run.pipeline.analysis is None:
+            raise InputError("no two volumes in a row hold an image; check the recording")
+        summary = write_results(run, staging, "analyze", "end")
+        if clash := {path.name for path in staging.iterdir()} & _others(out, earlier):
+            raise InputError(f"--out {out}: would overwrite {min(clash)}; give another folder")
+        for name in earlier:
+            (out / name).unlink(missing_ok=True)
+        for path in sorted(staging.iterdir(), key=lambda path: path.name == FILE):
+            path.replace(out / path.name)
+        return summary
+    finally:
+        shutil.rmtree(staging)
+        if run:
+            run.close()
+
+
+def _earlier_files(out: Path) -> set[str]:
+    if not (out / FILE).exists():
+        return set()
+    earlier = read_summary(out)
+    if earlier.source != "analyze":
+        raise InputError(f"--out {out}: holds a live run, which is never overwritten; give another")
+    return set(earlier.files) & {path.name for path in out.iterdir()}
+
+
+def _others(out: Path, earlier: set[str]) -> set[str]:
+    return {path.name for path in out.iterdir()} - earlier

@@ -1,0 +1,51 @@
+"""uvicorn on a thread of its own."""
+
+import errno
+import socket
+import threading
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.config import split_address
+
+
+class HttpListener:
+    """Binds at once, so that a taken port is an error at start-up. ``url`` has the real port."""
+
+    def __init__(self, address: str) -> None:
+        host, port = split_address(address)
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            self._socket = socket.create_server((host, port), family=family)
+        except OSError as error:
+            fix = "give an address of this machine, such as 127.0.0.1"
+            if error.errno in (errno.EADDRINUSE, errno.EACCES):
+                fix = "it is in use or reserved; stop the program that has it or change the port"
+            raise InputError(f"cannot listen on {address!r}: {fix}") from None
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.url = f"http://{f'[{host}]' if ':' in host else host}:{self._socket.getsockname()[1]}"
+        self._running: tuple[uvicorn.Server, threading.Thread] | None = None
+
+    def start(self, app: ASGIApp) -> None:
+        config = uvicorn.Config(
+            app,
+            log_config=None,
+            access_log=False,
+            lifespan="off",
+            server_header=False,
+            timeout_graceful_shutdown=1,
+        )
+        server = uvicorn.Server(config)
+        thread = threading.Thread(target=server.run, args=([self._socket],), name="http")
+        thread.daemon = True
+        thread.start()
+        self._running = server, thread
+
+    def close(self) -> None:
+        if self._running:
+            server, thread = self._running
+            server.should_exit = True
+            thread.join(5)
+        self._socket.close()
