@@ -15,8 +15,11 @@ lint: .venv/.dev build/tree
 	$(BIN)/mypy -p boldstream.algorithms -p boldstream.streaming -p boldstream.service
 	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
 
+validate: .venv/.run
+	$(BIN)/boldstream validate $(if $(REST),--rest $(REST)) $(if $(TASK),--task $(TASK) --events $(EVENTS))
+
 bench: .venv/.bench
-	$(BIN)/python benchmarks/latency.py
+	$(BIN)/python -m benchmarks.latency $(TASK) $(EVENTS)
 
 clean:
 	rm -rf .venv build *.egg-info
