@@ -33,14 +33,14 @@ def demo_scanner(volumes: int = 180) -> SimulatedScanner:
     """Each hand moves in turn and lights up the opposite side; the subject jerks once."""
     head, affine = prepare_head(*example_epi(), voxel_size=2.5)
     brain = apply_affine(affine, np.argwhere(brain_mask(head, affine)))
-    x, y, z = brain.mean(axis=0).tolist()
+    affine[:3, 3] -= brain.mean(axis=0)
     hands = ("right_hand", "left_hand")
     onsets = range(16, 2 * volumes - 16, 32)
     events = tuple(Event(onset, 16, hands[n % 2]) for n, onset in enumerate(onsets))
     spheres = (
-        Sphere((x - 36, y, z + 6), 12.0, 2.5, hands[:1]),
-        Sphere((x + 36, y, z + 6), 10.0, 2.5, hands[1:]),
-        Sphere((x, y + 22, z + 10), 8.0, 1.5),
+        Sphere((-36, 0, 6), 12.0, 2.5, hands[:1]),
+        Sphere((36, 0, 6), 10.0, 2.5, hands[1:]),
+        Sphere((0, 22, 10), 8.0, 1.5),
     )
     jerks = (Jerk(58, (0.3, 1.1, 0.5), (0.008, 0.0, 0.0)),)
     settings = ScanSettings(2.0, volumes, events, spheres, jerks=jerks, smoothness=3.0, unsettled=2)
