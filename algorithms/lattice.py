@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import Bools, Ints
+from boldstream.algorithms.jit import kernel
 
 
 class Lattice:
@@ -51,3 +52,12 @@ class Lattice:
 def _bounding_box(mask: Bools) -> tuple[slice, ...]:
     spans = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     return tuple(slice(span[0], span[-1] + 1) if len(span) else slice(0) for span in spans)
+
+
+@kernel
+def gather(values: NDArray[Any], places: NDArray[np.uint32]) -> NDArray[Any]:
+    """``values[places]``, without NumPy's check of every index."""
+    out = np.empty(len(places), values.dtype)
+    for i in range(len(places)):
+        out[i] = values[places[i]]
+    return out

@@ -23,10 +23,11 @@ TIERS: tuple[Tier, ...] = ("confirmed", "provisional")
 
 @dataclass(frozen=True)
 class DetectionSettings:
-    """``alpha`` is each tier's error rate; ``s`` is the clustering's, larger for less context."""
+    """``alpha`` is each tier's error rate. A larger ``s`` gives the neighbours less weight."""
 
     alpha: float = 0.05
-    s: float = 6.0
+    s: float = 4.0
+    provisional_s: float = 6.0
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,9 @@ class Mapper:
             "provisional": everywhere,
             "confirmed": everywhere if search is None else search,
         }
-        self._clusterer = Clusterer(lattice, s)
-        self._single_look = defer(partial(single_look_threshold, lattice, s, alpha))
+        self._s: dict[Tier, float] = {"confirmed": s, "provisional": settings.provisional_s}
+        self._clusterer = Clusterer(lattice, settings.provisional_s)
+        self._single_look = defer(partial(single_look_threshold, lattice, self._clusterer.s, alpha))
         bases = len(model.design.bases)
         self._tiers = {
             c.name: ConfirmedTier(
@@ -107,10 +109,20 @@ class Mapper:
         if real is None or not len(regions.sizes):
             return np.zeros(0)
         threshold = final.thresholds[tier]
-        clusterer = Clusterer(Lattice(self.model.lattice.image(within)), self._clusterer.s)
+        clusterer = Clusterer(Lattice(self.model.lattice.image(within)), self._s[tier])
         clusterer.load(real.z[within])
         sums = regions.sums(clusterer.enhanced(threshold)[1])
-        return corrected_p(sums, self._tiers[name].null_sums(real, within, threshold))
+        return corrected_p(sums, self._tiers[name].null_sums(real, within, clusterer, threshold))
+
+    def shortfall(self, name: str) -> float:
+        """How many times as long the run must be for a first voxel to be confirmed.
+
+        This takes the map's strongest place to be real, so that its z grows with the root of time.
+        """
+        real, tier = self._statistics[name], self._tiers[name]
+        if real is None or tier.verdict is None:
+            return np.inf
+        return (tier.verdict.threshold / tier.critical(real)) ** 2
 
     def _map(self, name: str, index: int) -> ContrastMap:
         real, tier = self._statistics[name], self._tiers[name]

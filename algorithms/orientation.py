@@ -37,6 +37,15 @@ class Orientation:
         """Values for each input slice along the last axis, in this grid's order."""
         return values[self._steps[self._axes[2]]]
 
+    def axis(self, input_axis: int) -> int:
+        """The axis of this grid that an axis of the input becomes."""
+        return self._axes.index(input_axis)
+
+    def input_slices(self, input_axis: int, slices: list[int]) -> list[int]:
+        """The input's numbers for these slices of this grid."""
+        numbers = range(self._input_shape[input_axis])[self._steps[input_axis]]
+        return sorted(numbers[place] for place in slices)
+
     def input_places(self, lattice: Lattice) -> Ints:
         """Where each voxel of a lattice on this grid lies in the flattened input, x fastest."""
         places = np.arange(lattice.mask.size).reshape(self._input_shape, order="F")

@@ -11,9 +11,11 @@ from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.lattice import Lattice
 from boldstream.algorithms.motion import MotionCorrector, framewise_displacement, is_settled
 from boldstream.algorithms.motion.rigid import voxel_sizes
+from boldstream.algorithms.quality.breathing import BreathingFilter
 from boldstream.algorithms.smoothing import Smoother
 
 Exclusion = Literal["settling", "invalid", "blank", "unaligned", "motion", "intensity"]
+UNREADABLE: tuple[Exclusion, ...] = ("invalid", "blank", "unaligned")
 
 LEVEL = 1000.0  # the reference's median in the brain; the scale on which DVARS is published
 _LARGEST = 1e15  # beyond this a square overflows float32
@@ -46,6 +48,13 @@ class Prepared:
     values: F32  # the same after any smoothing and global scaling
     lost: Bools | None  # voxels that have been outside the field of view too often
     excluded: Exclusion | None
+    filtered_displacement: float | None = None  # without breathing, where that is filtered out
+
+    @property
+    def movement(self) -> float | None:
+        """The displacement by which the volume is judged."""
+        filtered = self.filtered_displacement
+        return self.framewise_displacement if filtered is None else filtered
 
 
 def invalid_voxels(volume: F32) -> Bools | None:
@@ -53,6 +62,12 @@ def invalid_voxels(volume: F32) -> Bools | None:
     if volume.min() > -_LARGEST and volume.max() < _LARGEST:
         return None
     return ~(np.abs(volume) < _LARGEST)
+
+
+def gain_for(brain: F32) -> float:
+    """The factor that takes the median of the reference's brain voxels to `LEVEL`."""
+    positive = brain[brain > 0]
+    return LEVEL / float(np.median(positive)) if len(positive) else 1.0
 
 
 class ReferenceFinder:
@@ -84,13 +99,19 @@ class Preprocessor:
     """Aligns a run's volumes, given in order, to ``reference`` and judges each."""
 
     def __init__(
-        self, reference: F32, affine: F64, lattice: Lattice, settings: PreprocessingSettings
+        self,
+        reference: F32,
+        affine: F64,
+        lattice: Lattice,
+        settings: PreprocessingSettings,
+        breathing: BreathingFilter | None = None,
     ) -> None:
+        self._breathing = breathing
+        self._filtered: F64 | None = None
         self._lattice, self._settings = lattice, settings
         self._corrector = MotionCorrector(reference, affine, lattice.mask)
         inside = lattice.take(reference)
-        positive = inside[inside > 0]
-        self.gain = LEVEL / float(np.median(positive)) if len(positive) else 1.0
+        self.gain = gain_for(inside)
         self.reference: F32 = inside * np.float32(self.gain)
         self._mean = float(self.reference.mean(dtype=np.float64))
         self._smooth = None
@@ -125,10 +146,11 @@ class Preprocessor:
         first = self._motion is None
         moved = None if self._motion is None else framewise_displacement(self._motion, motion)
         dvars = None if first else _distance(aligned, self._previous)
+        filtered = self._without_breathing(motion)
         if not (is_reference or excluded):
-            excluded = self._censor(moved, dvars, aligned)
+            excluded = self._censor(moved if filtered is None else filtered, dvars, aligned)
         self._motion = motion
-        if excluded not in ("invalid", "blank", "unaligned"):
+        if excluded not in UNREADABLE:
             self._previous, self._raw = aligned, volume
         if not excluded:
             self._clean = aligned
@@ -138,7 +160,14 @@ class Preprocessor:
         if self._settings.global_scaling and mean > 0:
             values = values * np.float32(self._mean / mean)
         lost = self._unseen > _MOST_UNSEEN * self._count if self._any_unseen else None
-        return Prepared(motion, moved, dvars, mean / self.gain, aligned, values, lost, excluded)
+        signal = mean / self.gain
+        return Prepared(motion, moved, dvars, signal, aligned, values, lost, excluded, filtered)
+
+    def _without_breathing(self, motion: F64) -> float | None:
+        if self._breathing is None:
+            return None
+        before, self._filtered = self._filtered, self._breathing(motion)
+        return None if before is None else framewise_displacement(before, self._filtered)
 
     def _repaired(self, volume: F32) -> tuple[F32, Exclusion | None]:
         if (invalid := invalid_voxels(volume)) is None:

@@ -2,17 +2,17 @@
 
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs.settings import SettingsFile, beside
-from boldstream.service.protocols.schema import Section
+from boldstream.service.inputs.settings import Section, SettingsFile, beside
 from boldstream.streaming import DEFAULT_INPUT, DEFAULT_OUTPUT
 
 DEFAULT_HTTP = "127.0.0.1:8765"
+_PATHS = ("data_dir", "protocol", "protocols", "keys", "tls_cert", "tls_key")
 
 
 class Config(Section, frozen=True):
@@ -23,6 +23,13 @@ class Config(Section, frozen=True):
     protocol: str | None = None
     protocols: str | None = None
     silence_s: Annotated[float, Meta(ge=0.1, le=86_400)] = 10.0
+    webhook: str | None = None
+    log_format: Literal["auto", "json", "text"] = "auto"
+    keys: str | None = None
+    insecure: bool = False
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    http_hosts: list[str] = []
 
 
 def load_config(path: Path | None) -> Config:
@@ -30,7 +37,7 @@ def load_config(path: Path | None) -> Config:
     if path is None:
         return Config()
     config = SettingsFile(path).read(Config)
-    paths = {name: getattr(config, name) for name in ("data_dir", "protocol", "protocols")}
+    paths = {name: getattr(config, name) for name in _PATHS}
     return replace(config, **{k: str(beside(path, v)) for k, v in paths.items() if v})
 
 

@@ -5,8 +5,19 @@ from boldstream.streaming.client import Client
 from boldstream.streaming.codec import decode, decode_result, encode
 from boldstream.streaming.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
 from boldstream.streaming.errors import MessageError
-from boldstream.streaming.inbound import Inbound, RunEnd, RunStart, RunUpdate, Volume
-from boldstream.streaming.outbound import Alert, Map, Outbound, Quality, Region, RunState
+from boldstream.streaming.inbound import Inbound, RunEnd, RunStart, RunUpdate, Structural, Volume
+from boldstream.streaming.outbound import (
+    Alert,
+    Connectivity,
+    Map,
+    Opinion,
+    Outbound,
+    Quality,
+    Region,
+    RegionEffect,
+    RegionSignal,
+    RunState,
+)
 from boldstream.streaming.sender import Sender
 from boldstream.streaming.sockets import Publisher, Subscriber
 
@@ -15,19 +26,24 @@ __all__ = [
     "DEFAULT_OUTPUT",
     "Alert",
     "Client",
+    "Connectivity",
     "Event",
     "Inbound",
     "Map",
     "MessageError",
+    "Opinion",
     "Outbound",
     "Publisher",
     "Quality",
     "Region",
+    "RegionEffect",
+    "RegionSignal",
     "RunEnd",
     "RunStart",
     "RunState",
     "RunUpdate",
     "Sender",
+    "Structural",
     "Subscriber",
     "Volume",
     "decode",

@@ -31,13 +31,13 @@ def check_range(value: int | None, what: str, low: int, high: int) -> None:
         raise InputError(f"{what} is {reprlib.repr(value)}; it must be from {low} to {high}")
 
 
-def check_shape(shape: Sequence[int]) -> None:
+def check_shape(shape: Sequence[int], most: int = limits.MAX_VOXELS) -> None:
     if len(shape) != 3:
         raise InputError(f"a volume has 3 dimensions, not {len(shape)}")
     for side in shape:
         check_range(side, "a side of the shape", 1, limits.MAX_SIDE)
-    if math.prod(shape) > limits.MAX_VOXELS:
-        raise InputError(f"shape {list(shape)} is past the limit of {limits.MAX_VOXELS:,} voxels")
+    if math.prod(shape) > most:
+        raise InputError(f"shape {list(shape)} is past the limit of {most:,} voxels")
 
 
 def check_tr(tr: float) -> None:

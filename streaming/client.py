@@ -2,30 +2,39 @@
 
 import time
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import zmq
 
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming.codec import RESULT_TOPICS, decode_result
 from boldstream.streaming.endpoints import DEFAULT_OUTPUT, Channel, milliseconds
-from boldstream.streaming.outbound import Outbound
+from boldstream.streaming.keys import as_client
+from boldstream.streaming.outbound import Alert, Outbound
 
 
 class Client(Channel):
     """Typed results from the service, on the chosen topics. Use it from one thread.
 
     It may be made before the service starts, and it reconnects after a restart. Results that are
-    published while it is not connected are not repeated.
+    published while it is not connected are not repeated, but for open alerts, each of which it
+    yields once. ``key`` is this client's secret file, from `boldstream keys`.
     """
 
     def __init__(
-        self, endpoint: str = DEFAULT_OUTPUT, topics: str | Iterable[str] = RESULT_TOPICS
+        self,
+        endpoint: str = DEFAULT_OUTPUT,
+        topics: str | Iterable[str] = RESULT_TOPICS,
+        *,
+        key: str | Path | None = None,
     ) -> None:
         names = [topics] if isinstance(topics, str) else list(topics)
         for name in names:
             if name not in RESULT_TOPICS:
                 raise InputError(f"unknown topic {name!r}; choose from {', '.join(RESULT_TOPICS)}")
-        super().__init__(zmq.SUB, {})
+        self._keys = as_client(key)
+        super().__init__(zmq.SUB, self._keys)
+        self._alerts: set[str] = set()
         self._topics = [name.encode() for name in names]
         for topic in self._topics:
             self._socket.subscribe(topic)
@@ -39,6 +48,8 @@ class Client(Channel):
         # after they left, takes round trips through the same two I/O threads, so it ends later.
         with self._context.socket(zmq.SUB) as probe:
             probe.setsockopt(zmq.IPV6, self._socket.getsockopt(zmq.IPV6))
+            for option, value in self._keys.items():
+                probe.setsockopt(option, value)
             with probe.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED) as handshakes:
                 try:
                     probe.connect(self.endpoint)
@@ -52,8 +63,8 @@ class Client(Channel):
         left = timeout
         while (frames := self._receive(left)) is not None:
             # ZeroMQ matches prefixes, so "map" would also bring a later release's "map.roi".
-            if frames[0] in self._topics:
-                return decode_result(frames)
+            if frames[0] in self._topics and self._is_news(result := decode_result(frames)):
+                return result
             if timeout is not None:
                 left = timeout - (time.monotonic() - began)
         return None
@@ -68,9 +79,17 @@ class Client(Channel):
             self._socket.disable_monitor()
         super().close()
 
+    def _is_news(self, result: Outbound) -> bool:
+        if not isinstance(result, Alert):
+            return True
+        known = result.id in self._alerts
+        self._alerts.add(result.id)
+        return not (known and result.resent)
+
     def _await(self, handshakes: zmq.Socket[bytes], timeout: float | None) -> None:
         if not handshakes.poll(None if timeout is None else milliseconds(timeout)):
             raise InputError(
                 f"no service published at {self.endpoint} within {timeout:g} s; "
-                "start `boldstream serve`, or give its output endpoint"
+                "start `boldstream serve`, or give its output endpoint and, if it has keys, "
+                "an allowed key"
             )

@@ -9,13 +9,28 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import Shape
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming import checks, limits
 from boldstream.streaming.errors import MessageError
-from boldstream.streaming.headers import MapHeader, VolumeHeader, check_header, voxel_type
-from boldstream.streaming.inbound import Inbound, RunEnd, RunStart, RunUpdate, Volume
-from boldstream.streaming.outbound import Alert, Map, Outbound, Quality, RunState
+from boldstream.streaming.headers import (
+    InboundHeader,
+    MapHeader,
+    OpinionHeader,
+    StructuralHeader,
+    VolumeHeader,
+    check_header,
+    voxel_type,
+)
+from boldstream.streaming.inbound import Inbound, RunEnd, RunStart, RunUpdate, Structural, Volume
+from boldstream.streaming.outbound import (
+    Alert,
+    Connectivity,
+    Map,
+    Opinion,
+    Outbound,
+    Quality,
+    RunState,
+)
 
 VERSION = 1
 Frame = bytes | memoryview
@@ -24,19 +39,22 @@ Frame = bytes | memoryview
 _Layouts = Mapping[str, tuple[type[msgspec.Struct], int]]
 _INBOUND: _Layouts = {
     Volume.topic: (VolumeHeader, 1),
+    Structural.topic: (StructuralHeader, 1),
     RunStart.topic: (RunStart, 0),
     RunUpdate.topic: (RunUpdate, 0),
     RunEnd.topic: (RunEnd, 0),
 }
 _OUTBOUND: _Layouts = {
-    Map.topic: (MapHeader, 2),
+    Map.topic: (MapHeader, 3),
     Quality.topic: (Quality, 0),
     Alert.topic: (Alert, 0),
     RunState.topic: (RunState, 0),
+    Opinion.topic: (OpinionHeader, 3),
+    Connectivity.topic: (Connectivity, 0),
 }
 RESULT_TOPICS = tuple(_OUTBOUND)
 
-_Z, _TIERS = np.dtype("<f4"), np.dtype("u1")
+_Z, _BYTE = np.dtype("<f4"), np.dtype("u1")
 _BAD_JSON = (msgspec.DecodeError, UnicodeError, RecursionError)
 _Message = TypeVar("_Message")
 
@@ -53,26 +71,30 @@ def encode(message: Inbound | Outbound) -> list[Frame]:
     """The frames of a message. Arrays that are stored x fastest are shared, not copied."""
     header: dict[str, Any] = {"v": VERSION, **msgspec.structs.asdict(message)}
     payload: list[Frame] = []
-    if isinstance(message, Volume):
+    if isinstance(message, Volume | Structural):
         data = header.pop("data")
         try:
-            checks.check_shape(data.shape)
+            checks.check_shape(data.shape, limits.MAX_STRUCTURAL_VOXELS)
             voxel_type(data.dtype.str)
         except InputError as error:
-            raise MessageError(f"volume: {error}", message.run, message.index) from None
+            raise MessageError(
+                f"{message.topic}: {error}", message.run, header.get("index")
+            ) from None
         header.update(shape=data.shape, dtype=data.dtype.str)
         payload = [_pack(data)]
-    elif isinstance(message, Map):
+        if len(payload[0]) > limits.MAX_FRAME_BYTES:
+            reason = f"the voxels are past the limit of {limits.MAX_FRAME_BYTES:,} bytes"
+            raise MessageError(f"{message.topic}: {reason}", message.run, header.get("index"))
+    elif isinstance(message, Map | Opinion):
         payload = [
-            _pack(header.pop("z").astype(_Z, copy=False)),
-            _pack(header.pop("tiers").astype(_TIERS, copy=False)),
+            _pack(header.pop("inside")),
+            _pack(header.pop("brain_z").astype(_Z, copy=False)),
+            _pack(header.pop("brain_tiers").astype(_BYTE, copy=False)),
         ]
-        header.update(
-            shape=message.shape, confirmed=message.confirmed, provisional=message.provisional
-        )
+        header.update(confirmed=message.confirmed, provisional=message.provisional)
     elif isinstance(message, Quality) and message.motion is not None:
         header["motion"] = message.motion if np.isfinite(message.motion).all() else None
-    return [message.topic.encode(), msgspec.json.encode(header, enc_hook=_plain), *payload]
+    return [message.topic.encode(), msgspec.json.encode(header, enc_hook=plain), *payload]
 
 
 def decode(frames: Sequence[Frame]) -> Inbound:
@@ -136,37 +158,37 @@ def _identify(frame: Frame) -> tuple[str | None, int | None]:
     return run, index
 
 
-def _build_inbound(
-    header: VolumeHeader | RunStart | RunUpdate | RunEnd, payload: Sequence[Frame]
-) -> Inbound:
+def _build_inbound(header: InboundHeader, payload: Sequence[Frame]) -> Inbound:
     check_header(header)
-    if not isinstance(header, VolumeHeader):
+    if not isinstance(header, VolumeHeader | StructuralHeader):
         return header
     fields = msgspec.structs.asdict(header)
     fields["data"] = _unpack(payload[0], fields.pop("shape"), voxel_type(fields.pop("dtype")))
     fields["affine"] = np.array(header.affine)
-    return Volume(**fields)
+    return Volume(**fields) if isinstance(header, VolumeHeader) else Structural(**fields)
 
 
 def _build_outbound(
-    header: MapHeader | Quality | Alert | RunState, payload: Sequence[Frame]
+    header: MapHeader | Quality | Alert | RunState | Connectivity, payload: Sequence[Frame]
 ) -> Outbound:
     if not isinstance(header, MapHeader):
         return header
     checks.check_shape(header.shape)
     fields = msgspec.structs.asdict(header)
-    del fields["shape"], fields["confirmed"], fields["provisional"]
-    fields["z"] = _unpack(payload[0], header.shape, _Z)
-    fields["tiers"] = _unpack(payload[1], header.shape, _TIERS)
+    del fields["confirmed"], fields["provisional"]
+    fields["inside"] = _unpack(payload[0], (-(-math.prod(header.shape) // 8),), _BYTE)
+    voxels = (int(np.bitwise_count(fields["inside"]).sum()),)
+    fields["brain_z"] = _unpack(payload[1], voxels, _Z)
+    fields["brain_tiers"] = _unpack(payload[2], voxels, _BYTE)
     fields["affine"] = np.array(header.affine)
-    return Map(**fields)
+    return Opinion(**fields) if isinstance(header, OpinionHeader) else Map(**fields)
 
 
 def _pack(array: NDArray[Any]) -> memoryview:
     return array.ravel(order="F").view(np.uint8).data
 
 
-def _unpack(frame: Frame, shape: Shape, dtype: np.dtype[Any]) -> NDArray[Any]:
+def _unpack(frame: Frame, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     expected = math.prod(shape) * dtype.itemsize
     if len(frame) != expected:
         raise InputError(
@@ -178,7 +200,8 @@ def _unpack(frame: Frame, shape: Shape, dtype: np.dtype[Any]) -> NDArray[Any]:
     return array
 
 
-def _plain(value: object) -> object:
+def plain(value: object) -> object:
+    """NumPy values as JSON can hold them."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise TypeError(f"a {type(value).__name__} cannot be sent in a message")

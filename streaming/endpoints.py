@@ -1,8 +1,10 @@
 """Where sockets meet, and the life of one socket."""
 
 import errno
+import ipaddress
 import math
 import re
+from collections.abc import Mapping
 from typing import Self
 
 import zmq
@@ -14,6 +16,26 @@ DEFAULT_INPUT = "tcp://127.0.0.1:5555"
 DEFAULT_OUTPUT = "tcp://127.0.0.1:5556"
 
 _FORM = re.compile(r"tcp://[^/\s]+:(?P<port>\*|[0-9]{1,5})|ipc://.+")
+_NOTICE_DEAD_LINKS: dict[int, int] = {
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 5,
+    zmq.TCP_KEEPALIVE_INTVL: 2,
+    zmq.TCP_KEEPALIVE_CNT: 3,
+}
+
+
+def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach that address."""
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host in ("localhost", "lo")
+
+
+def is_local(endpoint: str) -> bool:
+    """Whether only this machine can reach a socket that is bound there."""
+    check_form(endpoint, bind=True)
+    return endpoint.startswith("ipc:") or is_loopback(endpoint[6:].rpartition(":")[0])
 
 
 def milliseconds(timeout: float | None) -> int:
@@ -26,11 +48,11 @@ class Channel:
 
     endpoint: str
 
-    def __init__(self, kind: int, options: dict[int, int]) -> None:
+    def __init__(self, kind: int, options: Mapping[int, int | bytes]) -> None:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._context.setsockopt(zmq.LINGER, 0)
         self._socket = self._context.socket(kind)
-        for option, value in options.items():
+        for option, value in {**_NOTICE_DEAD_LINKS, **options}.items():
             self._socket.setsockopt(option, value)
 
     def close(self) -> None:
@@ -44,7 +66,7 @@ class Channel:
 
     def _open(self, endpoint: str, *, bind: bool) -> None:
         try:
-            _check_form(endpoint, bind)
+            check_form(endpoint, bind)
             self._socket.setsockopt(zmq.IPV6, "[" in endpoint)
             if bind:
                 # ZeroMQ binds to addresses and interfaces, not to host names.
@@ -64,7 +86,7 @@ class Channel:
         return [frame.buffer for frame in self._socket.recv_multipart(copy=False)]
 
 
-def _check_form(endpoint: str, bind: bool) -> None:
+def check_form(endpoint: str, bind: bool) -> None:
     form = _FORM.fullmatch(endpoint)
     if form is None:
         raise InputError(f"write the endpoint as tcp://HOST:PORT, such as {DEFAULT_INPUT}")

@@ -42,6 +42,15 @@ class VolumeHeader(Struct):
     volumes: int | None = None
     slope: float = 1.0
     intercept: float = 0.0
+    study: str | None = None
+
+
+class StructuralHeader(Struct):
+    run: str
+    shape: Shape
+    dtype: str
+    affine: _Matrix
+    study: str | None = None
 
 
 class MapHeader(Struct):
@@ -59,6 +68,14 @@ class MapHeader(Struct):
     regions: list[Region]
 
 
+class OpinionHeader(MapHeader):
+    detector: str
+    note: str
+
+
+InboundHeader = VolumeHeader | StructuralHeader | RunStart | RunUpdate | RunEnd
+
+
 def voxel_type(spelling: str) -> np.dtype[Any]:
     if spelling not in _DTYPES:
         raise InputError(
@@ -67,9 +84,15 @@ def voxel_type(spelling: str) -> np.dtype[Any]:
     return _DTYPES[spelling]
 
 
-def check_header(header: VolumeHeader | RunStart | RunUpdate | RunEnd) -> None:
+def check_header(header: InboundHeader) -> None:
     checks.check_name(header.run, "the run name")
     if isinstance(header, RunEnd):
+        return
+    if isinstance(header, VolumeHeader | StructuralHeader) and header.study is not None:
+        checks.check_name(header.study, "study")
+    if isinstance(header, StructuralHeader):
+        checks.check_shape(header.shape, limits.MAX_STRUCTURAL_VOXELS)
+        checks.check_affine(np.array(header.affine))
         return
     checks.check_range(header.volumes, "volumes", 1, limits.MAX_VOLUMES)
     if isinstance(header, VolumeHeader):

@@ -17,7 +17,8 @@ class Volume(Struct, frozen=True, eq=False):
     ``data`` is indexed ``[x, y, z]``; after decoding it is a read-only view of the message.
     ``affine`` (4 x 4) maps voxel indices to RAS+ mm. ``tr`` is in seconds, as are ``slice_times``:
     one for each slice along ``slice_axis``, from the start of the volume. ``volumes`` is the
-    planned length of the run, and ``series`` the scanner's description of it.
+    planned length of the run, and ``series`` the scanner's description of it. ``study`` is an
+    anonymous label of the visit, which pairs a run with a structural image.
     """
 
     topic: ClassVar[str] = "volume"
@@ -34,6 +35,7 @@ class Volume(Struct, frozen=True, eq=False):
     volumes: int | None = None
     slope: float = 1.0
     intercept: float = 0.0
+    study: str | None = None
 
     @property
     def shape(self) -> Shape:
@@ -51,6 +53,17 @@ class Volume(Struct, frozen=True, eq=False):
             scaled *= self.slope
             scaled += self.intercept
             return scaled.astype(np.float32, order="F")
+
+
+class Structural(Struct, frozen=True, eq=False):
+    """An anatomical image, for the runs of the same ``study``. ``run`` names its series."""
+
+    topic: ClassVar[str] = "structural"
+
+    run: str
+    data: NDArray[Any]
+    affine: F64
+    study: str | None = None
 
 
 class RunStart(Struct, frozen=True):
@@ -89,4 +102,4 @@ class RunEnd(Struct, frozen=True):
     run: str
 
 
-Inbound = Volume | RunStart | RunUpdate | RunEnd
+Inbound = Volume | Structural | RunStart | RunUpdate | RunEnd

@@ -1,7 +1,10 @@
 """Sending runs to the service from Python."""
 
+import contextlib
+import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,35 +16,56 @@ from boldstream.algorithms.glm.events import Event
 from boldstream.streaming.codec import decode, encode
 from boldstream.streaming.endpoints import DEFAULT_INPUT, Channel, milliseconds
 from boldstream.streaming.inbound import Inbound, RunEnd, RunStart, RunUpdate, Volume
+from boldstream.streaming.keys import as_client
+from boldstream.streaming.outbox import Outbox
 
-_SEND_QUEUE = 16
+_OPTIONS: dict[int, int] = {
+    zmq.XPUB_NODROP: 1,
+    zmq.XPUB_VERBOSE: 1,
+    zmq.IMMEDIATE: 1,
+    zmq.SNDHWM: 64,
+}
 
 
 class Sender(Channel):
-    """A connection to the service that waits rather than drop a message. Use it from one thread.
+    """A connection to the service that loses nothing, even if it starts late or restarts.
 
-    It waits for the service to subscribe when it is made, for room when it sends, and for its
-    queue to empty when it closes. Each wait raises InputError after ``timeout`` seconds; None
-    waits for ever. A message that the service would refuse as malformed raises MessageError here.
+    Messages are kept until the service has journalled them. `send` waits only once ``keep_bytes``
+    are kept, and `close` until all are delivered; each raises InputError after ``timeout`` seconds
+    without progress, and None waits for ever. A message that the service would refuse as malformed
+    raises MessageError here. ``key`` is this client's secret file, from `boldstream keys`.
     """
 
-    def __init__(self, endpoint: str = DEFAULT_INPUT, timeout: float | None = 30.0) -> None:
-        self._timeout = timeout
-        wait = milliseconds(timeout)
-        super().__init__(
-            zmq.XPUB, {zmq.XPUB_NODROP: 1, zmq.SNDHWM: _SEND_QUEUE, zmq.SNDTIMEO: wait}
-        )
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_INPUT,
+        timeout: float | None = 30.0,
+        *,
+        key: str | Path | None = None,
+        keep_bytes: int = 2**30,
+    ) -> None:
+        self._timeout, self._keep = timeout, keep_bytes
+        super().__init__(zmq.XPUB, _OPTIONS | as_client(key))
+        self._lock, self._closing = threading.Lock(), threading.Event()
+        self._outbox = Outbox(self._socket)
         self._open(endpoint, bind=False)
-        try:
-            # Whatever is sent before the subscription arrives is silently dropped.
-            if self._receive(timeout) is None:
-                raise InputError(
-                    f"no service took input at {endpoint} within {timeout:g} s; "
-                    "start `boldstream serve`, or give its input endpoint"
-                )
-        except BaseException:
-            super().close()
-            raise
+        threading.Thread(target=self._attend, name="sender", daemon=True).start()
+
+    @property
+    def connected(self) -> bool:
+        return self._outbox.connected
+
+    @property
+    def backlog(self) -> int:
+        """The number of messages that are not yet delivered."""
+        return len(self._outbox)
+
+    def wait_until_connected(self) -> None:
+        self._wait(lambda: self.connected)
+
+    def flush(self) -> None:
+        """Return once everything is delivered."""
+        self._wait(lambda: not self._outbox)
 
     def start_run(
         self,
@@ -77,34 +101,65 @@ class Sender(Channel):
     def send(self, message: Inbound) -> None:
         """Send any message. Voxels are copied, so their array may be reused at once."""
         frames = encode(message)
-        # The service cannot answer on this socket, so apply its checks where the mistake is made.
+        # A receipt gives no reasons, so apply the service's checks where the mistake is made.
         decode(frames)
-        try:
-            self._socket.send_multipart(frames)
-        except zmq.Again:
-            raise self._stalled() from None
+        self._wait(lambda: self._outbox.size < self._keep)
+        with self._lock:
+            self._outbox.add(frames)
+            self._outbox.work()
 
     def close(self) -> None:
-        """Hand over what is still queued, then disconnect."""
-        if self._socket.closed:
-            return
-        self._socket.setsockopt(zmq.LINGER, milliseconds(self._timeout))
-        began = time.monotonic()
-        super().close()
-        # ZeroMQ does not say whether it gave up; only the time that it took does.
-        if self._timeout and time.monotonic() - began >= 0.98 * self._timeout:
-            raise self._stalled()
+        """Deliver what is still kept, then disconnect."""
+        self._finish(self._timeout)
+
+    def abandon(self) -> None:
+        """Disconnect within a second, whatever is undelivered."""
+        with contextlib.suppress(InputError):
+            self._finish(0.5)
 
     def __exit__(self, *exception: object) -> None:
         if exception[0] is None:
             self.close()
-        elif not self._socket.closed:
-            # Neither hold up Ctrl-C for long nor hide the error that is on its way.
-            self._socket.setsockopt(zmq.LINGER, 1000)
-            super().close()
+        else:  # neither hold up Ctrl-C for long nor hide the error that is on its way
+            self.abandon()
+
+    def _finish(self, timeout: float | None) -> None:
+        if self._socket.closed:
+            return
+        self._timeout = timeout
+        try:
+            self.flush()
+            with self._lock:
+                if not self._outbox.gives_receipts:
+                    self._socket.setsockopt(zmq.LINGER, milliseconds(timeout))
+        finally:
+            with self._lock:
+                self._closing.set()
+                super().close()
+
+    def _attend(self) -> None:
+        while not self._closing.wait(0.01 if self._outbox else 0.05):
+            with self._lock:
+                if not self._closing.is_set():
+                    self._outbox.work()
+
+    def _wait(self, done: Callable[[], bool]) -> None:
+        began = time.monotonic()
+        while not done():
+            waited = time.monotonic() - max(began, self._outbox.progressed)
+            if self._timeout is not None and waited > self._timeout:
+                raise self._stalled()
+            with self._lock:
+                self._outbox.work()
+            time.sleep(0.002)
 
     def _stalled(self) -> InputError:
+        if self.connected or self._outbox.gives_receipts:
+            return InputError(
+                f"the service at {self.endpoint} did not take our last {self.backlog} message(s) "
+                f"within {self._timeout:g} s; check that it is still running"
+            )
         return InputError(
-            f"the service at {self.endpoint} did not take our messages within {self._timeout:g} s; "
-            "check that it is still running"
+            f"no service took input at {self.endpoint} within {self._timeout:g} s; start "
+            "`boldstream serve`, or give its input endpoint and, if it has keys, an allowed key"
         )

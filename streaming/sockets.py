@@ -1,13 +1,28 @@
 """The service's two sockets. It binds both, so that senders and clients can come and go."""
 
 import threading
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
 
 import zmq
+from msgspec.structs import replace
 
 from boldstream.streaming import limits
 from boldstream.streaming.codec import Frame, encode
+from boldstream.streaming.delivery import (
+    MARK,
+    PROBE,
+    Ledger,
+    Receipt,
+    Stamp,
+    read_stamp,
+    write_receipt,
+)
 from boldstream.streaming.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT, Channel
-from boldstream.streaming.outbound import Outbound
+from boldstream.streaming.gate import Gate
+from boldstream.streaming.keys import as_service
+from boldstream.streaming.outbound import Alert, Outbound
 
 __all__ = ["Publisher", "Subscriber"]
 
@@ -21,34 +36,93 @@ _SEND_QUEUE = 1000
 _LINGER_MS = 1000
 
 
-class Subscriber(Channel):
+class _Bound(Channel):
+    """``endpoint`` has the real port where ``*`` or 0 was asked for. ``keys`` turns on CURVE."""
+
+    def __init__(self, kind: int, options: dict[int, int], keys: Path | None) -> None:
+        super().__init__(kind, {**options, **(as_service(keys) if keys else {})})
+        self._gate = Gate(self._socket, keys)
+
+    @property
+    def connections(self) -> int:
+        return len(self._gate.connections)
+
+    def close(self) -> None:
+        self._gate.close()
+        super().close()
+
+
+class Subscriber(_Bound):
     """Takes messages from any number of senders. Use it from one thread.
 
-    ``endpoint`` is the bound address, with the real port where ``*`` or 0 was asked for. A new
-    sender learns that we are subscribed only while ``receive`` is being called.
+    A new sender learns that we are subscribed only while `receive` is being called. A message's
+    receipt goes out at the next call, when it has been dealt with; until then `stamp` describes it.
     """
 
-    def __init__(self, endpoint: str = DEFAULT_INPUT) -> None:
+    def __init__(self, endpoint: str = DEFAULT_INPUT, keys: Path | None = None) -> None:
         queue = _RECEIVE_QUEUE_IPC if endpoint.startswith("ipc:") else _RECEIVE_QUEUE
-        super().__init__(zmq.SUB, {zmq.RCVHWM: queue, zmq.MAXMSGSIZE: limits.MAX_FRAME_BYTES})
+        options: dict[int, int] = {
+            zmq.RCVHWM: queue,
+            zmq.MAXMSGSIZE: limits.MAX_FRAME_BYTES,
+            zmq.LINGER: 100,
+        }
+        super().__init__(zmq.XSUB, options, keys)
+        self.ledger = Ledger()
+        self.stamp: Stamp | None = None
+        self.backlog = 0  # messages that the latest sender has yet to deliver
         # To everything, so that a misspelt topic is refused with a reason, not lost.
-        self._socket.subscribe(b"")
+        for topic in (b"", MARK):
+            self._socket.send(b"\x01" + topic)
         self._open(endpoint, bind=True)
 
     def receive(self, timeout: float | None = None) -> list[Frame] | None:
         """The frames of the next message, unchecked, or None after ``timeout`` seconds."""
-        return self._receive(timeout)
+        self._settle()
+        deadline = None if timeout is None else time.monotonic() + timeout
+        while frames := self._receive(None if deadline is None else deadline - time.monotonic()):
+            if (stamp := read_stamp(frames)) is None:
+                return frames
+            due = self.ledger.expected(stamp)
+            if stamp.seq == due and frames[0] != PROBE:
+                self.stamp, self.backlog = stamp, stamp.queued
+                return frames
+            missed = stamp.round if stamp.seq > due else None
+            self._socket.send(write_receipt(Receipt(stamp.sender, due, missed)))
+        self.backlog = 0
+        return None
+
+    def close(self) -> None:
+        self._settle()
+        super().close()
+
+    def _settle(self) -> None:
+        if stamp := self.stamp:
+            self.stamp = None
+            self.ledger.advance(stamp.sender, stamp.seq + 1)
+            self._socket.send(write_receipt(Receipt(stamp.sender, stamp.seq + 1)))
 
 
-class Publisher(Channel):
-    """Sends results to any number of subscribers; one that falls far behind misses some."""
+class Publisher(_Bound):
+    """Sends results to any number of subscribers; one that falls far behind misses some.
 
-    def __init__(self, endpoint: str = DEFAULT_OUTPUT) -> None:
-        self._lock = threading.Lock()
+    A new subscriber to alerts is first given ``open_alerts()``.
+    """
+
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_OUTPUT,
+        keys: Path | None = None,
+        open_alerts: Callable[[], Iterable[Alert]] = tuple,
+    ) -> None:
+        self._lock, self._open_alerts = threading.Lock(), open_alerts
         # Subscribers send us nothing but short subscriptions.
-        super().__init__(
-            zmq.PUB, {zmq.SNDHWM: _SEND_QUEUE, zmq.LINGER: _LINGER_MS, zmq.MAXMSGSIZE: 4096}
-        )
+        options: dict[int, int] = {
+            zmq.XPUB_MANUAL: 1,
+            zmq.SNDHWM: _SEND_QUEUE,
+            zmq.LINGER: _LINGER_MS,
+            zmq.MAXMSGSIZE: 4096,
+        }
+        super().__init__(zmq.XPUB, options, keys)
         self._open(endpoint, bind=True)
 
     def publish(self, message: Outbound) -> None:
@@ -58,12 +132,32 @@ class Publisher(Channel):
         """
         frames = encode(message)
         with self._lock:
-            if self._socket.closed:
-                return
-            # Asking for events takes in new subscriptions, which a send may put off.
-            self._socket.getsockopt(zmq.EVENTS)
-            self._socket.send_multipart(frames, copy=False)
+            if not self._socket.closed:
+                self._admit()
+                self._socket.send_multipart(frames, copy=False)
+
+    def welcome(self) -> None:
+        """Call often, so that a new subscriber need not wait for a result to get the alerts."""
+        with self._lock:
+            self._admit()
 
     def close(self) -> None:
         with self._lock:
             super().close()
+
+    def _admit(self) -> None:
+        socket = self._socket
+        while socket.getsockopt(zmq.EVENTS) != zmq.POLLOUT and socket.poll(0):
+            frame = socket.recv()
+            kind, topic = frame[:1], frame[1:]
+            if kind == b"\x00":
+                socket.setsockopt(zmq.UNSUBSCRIBE, topic)
+            elif kind == b"\x01":
+                if Alert.topic.encode().startswith(topic):
+                    # Inverted, this reaches only those not subscribed to alerts: the newcomer,
+                    # and others whose own sockets discard it.
+                    socket.setsockopt(zmq.INVERT_MATCHING, 1)
+                    for alert in self._open_alerts():
+                        socket.send_multipart(encode(replace(alert, resent=True)))
+                    socket.setsockopt(zmq.INVERT_MATCHING, 0)
+                socket.setsockopt(zmq.SUBSCRIBE, topic)

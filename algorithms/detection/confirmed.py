@@ -14,6 +14,7 @@ from boldstream.algorithms.detection.null_maps import NullMaps, ShamSums
 from boldstream.algorithms.detection.permutation import RESAMPLES, largest_sums
 from boldstream.algorithms.detection.shams import POOL, Shams
 from boldstream.algorithms.detection.spending import Spending
+from boldstream.algorithms.detection.threshold import LOWEST
 from boldstream.algorithms.glm.model import RecursiveGlm, Statistic
 from boldstream.algorithms.lattice import Lattice
 
@@ -81,13 +82,19 @@ class ConfirmedTier:
             confirmed[self._search] = self._clusterer.active(self.verdict.threshold)
         return confirmed
 
-    def null_sums(self, real: Statistic, within: Bools, threshold: float) -> F64:
+    def critical(self, real: Statistic) -> float:
+        """The threshold below which the map would have a voxel."""
+        self._clusterer.load(real.z[self._search])
+        return self._clusterer.critical(LOWEST)
+
+    def null_sums(
+        self, real: Statistic, within: Bools, clusterer: Clusterer, threshold: float
+    ) -> F64:
         """Each resample's largest regional sum of enhanced z, among the voxels ``within``."""
         self._hand_over()
         self._handed_over()
         passed = self.verdict is not None and self.verdict.passed
         maps = NullMaps(self._sums, self._shams.look(real), not passed).draw(np.arange(RESAMPLES))
-        clusterer = Clusterer(Lattice(self._model.lattice.image(within)), self._clusterer.s)
         return largest_sums(clusterer, (z[within] for _, z in maps), threshold)
 
     def _hand_over(self) -> None:

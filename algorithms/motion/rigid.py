@@ -53,3 +53,9 @@ def framewise_displacement(previous: F64, current: F64) -> float:
     """The summed absolute change of six parameters in mm, angles as arcs of a 50 mm sphere."""
     change = np.abs(np.subtract(current, previous))
     return float(change[:3].sum() + HEAD_RADIUS * change[3:].sum())
+
+
+def rms_displacement(parameters: F64) -> float:
+    """How far a movement takes the points of an 80 mm ball, as a root mean square in mm."""
+    shift, turn = parameters[:3], parameters[3:]
+    return math.sqrt(shift @ shift + 0.4 * 80.0**2 * (turn @ turn))

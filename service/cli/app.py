@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.cli import analyze, demo, replay, serve, validate
+from boldstream.service.cli import analyze, demo, export, keys, replay, serve, validate
 from boldstream.service.cli.output import plain
 
 app = typer.Typer(
@@ -18,7 +18,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo.demo, serve.serve, replay.replay, analyze.analyze, validate.validate):
+for command in (
+    demo.demo,
+    serve.serve,
+    replay.replay,
+    analyze.analyze,
+    export.export,
+    keys.keys,
+    validate.validate,
+):
     app.command()(command)
 
 

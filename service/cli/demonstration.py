@@ -77,6 +77,6 @@ def _next(client: Client) -> Outbound:
     result = client.receive(120)
     if result is None or (isinstance(result, RunState) and result.state in ("failed", "refused")):
         raise InputError(f"the demo stopped: {result.reason if result else 'no answer'}")
-    if isinstance(result, Alert):
+    if isinstance(result, Alert) and not result.acknowledged:
         print(f"volume {result.index}: [{result.action}] {plain(result.message)}", flush=True)
     return result

@@ -25,6 +25,9 @@ ProtocolFile = Annotated[
     Option("--protocol", metavar="F", help="TOML: design, contrasts, regions, triggers."),
 ]
 To = Annotated[str, Option("--to", metavar="EP", help="The service's input endpoint.")]
+Key = Annotated[
+    Path | None, Option("--key", metavar="F", help="Our secret file, if the service has keys.")
+]
 
 
 def run_name(bold: Path) -> str:

@@ -13,6 +13,7 @@ def replay(
     bold: options.Bold,
     events: options.Events = None,
     to: options.To = options.INPUT,
+    key: options.Key = None,
     speed: Annotated[
         float, Option(metavar="X", help="Times real time; 0 is as fast as possible.")
     ] = 1.0,
@@ -42,7 +43,8 @@ def replay(
         start = RunStart(name, setup=msgspec.to_builtins(setup))
     with progress(f"replay to {to}", len(recording)) as advance:
         advance(0, "waiting for the service")
-        with Sender(to, timeout=60) as sender:
+        with Sender(to, timeout=60, key=key) as sender:
+            sender.wait_until_connected()
             sender.send(start)
             for volume in paced(recording.volumes(name), speed):
                 sender.send(volume)

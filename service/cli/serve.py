@@ -1,6 +1,5 @@
 """boldstream serve"""
 
-import logging
 import signal
 from pathlib import Path
 from typing import Annotated
@@ -24,6 +23,12 @@ def serve(
     data_dir: Annotated[
         Path | None, Option(metavar="D", help="A folder a run. [default: boldstream-runs]")
     ] = None,
+    keys: Annotated[
+        Path | None, Option(metavar="D", help="From `boldstream keys`; needed beyond loopback.")
+    ] = None,
+    insecure: Annotated[
+        bool, Option("--insecure", help="Listen beyond loopback with no keys and no token.")
+    ] = False,
     events: options.Events = None,
     tr: options.Tr = None,
     contrast: options.Contrasts = None,
@@ -33,21 +38,22 @@ def serve(
     from msgspec.structs import replace
 
     from boldstream.service.config import load_config
+    from boldstream.service.logs import start_logging
     from boldstream.service.protocols.library import Library
     from boldstream.service.protocols.load import load_folder, load_setup
     from boldstream.service.server import Server
 
     flags = {"input": input, "output": output, "http": http}
-    paths = {"data_dir": data_dir, "protocol": protocol}
+    paths = {"data_dir": data_dir, "protocol": protocol, "keys": keys}
     given = {name: str(value) for name, value in (flags | paths).items() if value}
     settings = replace(load_config(config), **given)
+    settings = replace(settings, insecure=insecure or settings.insecure)
     file = Path(settings.protocol) if settings.protocol else None
     library = Library(
         load_setup(file, events or (), contrast or (), tr),
         load_folder(Path(settings.protocols)) if settings.protocols else (),
     )
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", force=True)
-    logging.getLogger("boldstream").setLevel(logging.INFO)
+    start_logging(settings.log_format)
     server = Server(settings, library)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop.set())

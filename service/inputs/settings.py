@@ -14,7 +14,7 @@ from msgspec import inspect
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.text import read_text
 
-__all__ = ["SettingError", "SettingsFile", "at", "beside", "listed", "require"]
+__all__ = ["Section", "SettingError", "SettingsFile", "at", "beside", "listed", "require"]
 
 Settings = TypeVar("Settings")
 Item = TypeVar("Item")
@@ -39,6 +39,10 @@ _SLIPS = (
     (r"=\s*[^\s\"'\[{\d+-]", "put text in quotes"),
     (r"^[^=\[]*$", "expected `name = value`; begin a title or comment with #"),
 )
+
+
+class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A table of settings."""
 
 
 class SettingError(InputError):

@@ -16,6 +16,7 @@ from boldstream.algorithms.lattice import Lattice
 from boldstream.algorithms.mapping import TIERS, ContrastMap, DetectionSettings, Mapper
 from boldstream.algorithms.motion import brain_mask
 from boldstream.algorithms.preprocessing import Prepared, PreprocessingSettings, Preprocessor
+from boldstream.algorithms.quality.breathing import BreathingFilter
 from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.protocols.setup import Setup
 from boldstream.streaming import Region
@@ -41,6 +42,10 @@ class Analysis:
         self.reference = reference
         self.lattice = Lattice(self._brain(reference))
         self._places = inner.input_places(self.lattice)
+        # Takes the lattice's voxels in the input's order, which messages and files use.
+        self.order = np.argsort(self._places, kind="stable").astype(np.uint32)
+        self.brain = inner.turn_back(self.lattice.mask)
+        self.inside = np.packbits(self.brain.ravel("F"))
         self.regions = {name: self._region(name) for name in protocol.regions}
         self.search = self._search()
 
@@ -52,8 +57,9 @@ class Analysis:
             PreprocessingSettings(
                 steps.smoothing_mm, steps.global_scaling, steps.censor_fd_mm, steps.censor_dvars
             ),
+            self._breathing(),
         )
-        self._confounds = 6 if design.motion_regressors else 0
+        self.confounds = 6 if design.motion_regressors else 0
         times = geometry.slice_times
         self.model = RecursiveGlm(
             self.lattice,
@@ -65,14 +71,15 @@ class Analysis:
                 design.noise,
                 design.ar_order,
             ),
-            self._confounds,
+            self.confounds,
             None if times is None else inner.along_last(np.array(times)),
         )
-        detection = DetectionSettings(protocol.detection.alpha, protocol.detection.s)
+        wanted = protocol.detection
+        detection = DetectionSettings(wanted.alpha, wanted.s, wanted.provisional_s)
         self.mapper = Mapper(self.model, contrasts, detection, self.search, defer)
 
     def fit(self, index: int, volume: Prepared, horizon: int | None) -> None:
-        confounds = volume.motion[: self._confounds]
+        confounds = volume.motion[: self.confounds]
         self.mapper.fit(index, volume.values, confounds, horizon, volume.lost)
 
     def image(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -111,6 +118,14 @@ class Analysis:
                 for row, size in enumerate(regions.sizes[: None if final else LISTED])
             ]
         return rows
+
+    def _breathing(self) -> BreathingFilter | None:
+        band = self._setup.protocol.quality.breathing_per_min
+        try:
+            return BreathingFilter(band, self._geometry.tr) if band else None
+        except InputError as error:
+            self._complain(str(error), "Motion is not filtered.")
+            return None
 
     def _brain(self, reference: F32) -> Bools:
         inner = self._geometry.inner

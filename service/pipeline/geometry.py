@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F32
+from boldstream.algorithms.arrays import F32, F64, Shape
 from boldstream.algorithms.orientation import Orientation
 from boldstream.streaming import Volume
 
 _SAME_PLACE = 0.1  # mm; scanners round their positions
+_CORNERS = np.array([[*corner, 1] for corner in np.ndindex(2, 2, 2)])
 
 
 class Geometry:
@@ -19,22 +20,13 @@ class Geometry:
         self.shape, self.affine = first.shape, first.affine
         self.tr = tr or first.tr
         self.slice_axis, self.phase_axis = first.slice_axis, first.phase_axis
-        self.series = first.series
+        self.series, self.study = first.series, first.study
         times = first.slice_times
         self.slice_times = times if times is not None and max(times) <= self.tr else None
         self.inner = Orientation(
             self.shape, self.affine, None if self.slice_times is None else self.slice_axis
         )
         self.voxel_mm3 = abs(float(np.linalg.det(self.affine[:3, :3])))
-        ends = np.array(self.shape) - 1
-        self._corners = np.array([[*(ends * corner), 1] for corner in np.ndindex(2, 2, 2)]).T
-
-    def change(self, volume: Volume) -> str | None:
-        """How a volume's grid differs from the run's, if it does."""
-        if volume.shape != self.shape:
-            return f"the shape changed from {list(self.shape)} to {list(volume.shape)}"
-        moved = np.linalg.norm((volume.affine - self.affine) @ self._corners, axis=0).max()
-        return f"the slices moved by up to {moved:.1f} mm" if moved > _SAME_PLACE else None
 
     def voxels(self, volume: Volume) -> F32:
         """A volume's values on the inner grid, x fastest."""
@@ -42,3 +34,12 @@ class Geometry:
 
     def blank(self, dtype: type[np.generic]) -> NDArray[Any]:
         return np.zeros(self.shape, dtype, order="F")
+
+
+def grid_change(shape: Shape, affine: F64, volume: Volume) -> str | None:
+    """How a volume's grid differs from this one, if it does."""
+    if volume.shape != shape:
+        return f"the shape changed from {list(shape)} to {list(volume.shape)}"
+    corners = _CORNERS * (np.array([*shape, 2]) - 1)
+    moved = np.linalg.norm(corners @ (volume.affine - affine).T, axis=1).max()
+    return f"the slices moved by up to {moved:.1f} mm" if moved > _SAME_PLACE else None

@@ -10,11 +10,13 @@ from boldstream.algorithms.detection.confirmed import Defer, at_once
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast
 from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.lattice import gather
 from boldstream.algorithms.mapping import ContrastMap
 from boldstream.algorithms.preprocessing import Prepared, ReferenceFinder
 from boldstream.service.inputs.events import check_onsets
 from boldstream.service.pipeline.analysis import Analysis
 from boldstream.service.pipeline.geometry import Geometry
+from boldstream.service.pipeline.monitor import Monitor
 from boldstream.service.pipeline.plan import Plan
 from boldstream.service.pipeline.stopwatch import Stopwatch
 from boldstream.service.protocols.setup import Setup
@@ -34,6 +36,11 @@ class Pipeline:
         self.run, self.setup, self._defer, self._strict = first.run, setup, defer, strict
         self.problems: list[str] = []
         self.geometry = Geometry(first, setup.protocol.tr)
+        if abs(first.tr / self.geometry.tr - 1) > 0.002:
+            self.problems.append(
+                f"The scanner gives a TR of {first.tr:g} s, but {self.geometry.tr:g} s was set "
+                "and is used. If that is wrong, so are the maps."
+            )
         announced = setup.protocol.volumes or first.volumes
         self.plan = Plan(setup.events or (), announced, self.geometry.tr)
         self.contrasts = self._checked_contrasts()
@@ -41,6 +48,8 @@ class Pipeline:
             self.geometry.tr, setup.protocol.preprocessing.skip_volumes
         )
         self.analysis: Analysis | None = None
+        self.monitor: Monitor | None = None
+        self.prepared: Prepared | None = None
         self.reference_index: int | None = None
         self.index = -1
         self.found: dict[str, ContrastMap] = {}
@@ -54,51 +63,57 @@ class Pipeline:
         return bool(self.plan.events)
 
     def update(self, events: Sequence[Event], volumes: int | None) -> None:
-        """Add future events, or change the planned length."""
-        self.plan.update(events, volumes, self.index + 1)
-        if self.analysis:
+        """Add events that `Plan.check` has passed, or change the planned length."""
+        self.plan.update(events, volumes)
+        if self.analysis and self.monitor:
             self.analysis.model.add_events(events)
+            self.monitor.add_events(events)
 
     def process(self, volume: Volume) -> Iterator[Map | Quality]:
         """The results for a volume, each as soon as it is ready. Indices only go up."""
         assert volume.index > self.index
+        missing = volume.index - self.index - 1
         self.index = index = volume.index
         self.stopwatch.start()
-        prepared = self._prepare(self.geometry.voxels(volume))
+        voxels = self.geometry.voxels(volume)
+        self.prepared = prepared = self._prepare(voxels)
         self.stopwatch.lap("motion")
-        if self.analysis and prepared and not prepared.excluded:
-            self.analysis.fit(index, prepared, self.plan.horizon)
+        if prepared and not prepared.excluded:
+            self._fit(index, prepared)
         self.stopwatch.lap("model")
         if self.has_maps:
             self.found = self.analysis.mapper.maps(index) if self.analysis else {}
             for contrast in self.contrasts:
-                yield self.map(contrast.name)
-        self.stopwatch.lap("detection")
-        self.quality[index] = self._quality(index, prepared)
+                found = self.map(contrast.name)
+                self.stopwatch.lap("detection")
+                yield found
+                self.stopwatch.lap("publish")
+        self.quality[index] = quality = self._basic(index, prepared, missing)
+        if self.monitor and prepared:
+            self.quality[index] = self.monitor.judge(quality, voxels, prepared, self.found)
         self.stopwatch.lap("quality")
         yield self.quality[index]
 
     def map(self, name: str, final: bool = False) -> Map:
         """A contrast's latest map. The ``final`` one takes seconds, for its p-values."""
-        geometry, found = self.geometry, self.found.get(name)
-        if self.analysis is None or found is None or found.dof is None:
-            z, tiers = geometry.blank(np.float32), geometry.blank(np.uint8)
-            return Map(self.run, self.index, name, z, tiers, geometry.affine, "waiting")
+        geometry, analysis, found = self.geometry, self.analysis, self.found.get(name)
+        head = self.run, self.index, name, geometry.shape, geometry.affine
+        if analysis is None or found is None:
+            nothing = np.packbits(geometry.blank(np.bool_).ravel("F"))
+            return Map(*head, nothing, np.zeros(0, np.float32), np.zeros(0, np.uint8), "waiting")
         tiers = Map.pack_tiers(
             provisional=found.active["provisional"], confirmed=found.active["confirmed"]
         )
         return Map(
-            self.run,
-            self.index,
-            name,
-            self.analysis.image(found.z),
-            self.analysis.image(tiers),
-            geometry.affine,
+            *head,
+            analysis.inside,
+            gather(found.z, analysis.order),
+            gather(tiers, analysis.order),
             found.state,
             found.thresholds.get("confirmed"),
-            found.thresholds["provisional"],
+            found.thresholds.get("provisional"),
             found.dof,
-            self.analysis.table(name, found, final),
+            analysis.table(name, found, final),
         )
 
     def _prepare(self, voxels: F32) -> Prepared | None:
@@ -107,24 +122,34 @@ class Pipeline:
             self._finder = None
         return self.analysis.preprocessor.prepare(voxels) if self.analysis else None
 
+    def _fit(self, index: int, prepared: Prepared) -> None:
+        assert self.analysis
+        self.analysis.fit(index, prepared, self.plan.horizon)
+        self.plan.fitted(index)
+
     def _begin(self, early: list[tuple[int, F32]]) -> None:
         """Start the analysis, given the volumes up to and including the reference."""
-        self.reference_index, reference = early.pop()
-        self.analysis = analysis = Analysis(
+        first, reference = early.pop()
+        self.reference_index = first
+        analysis = Analysis(
             reference, self.geometry, self.setup, self.contrasts, self._defer, self._complain
         )
+        self.analysis = analysis
+        self.monitor = Monitor(analysis, self.geometry, self.setup.protocol.quality)
         analysis.model.add_events(self.plan.events)
+        self.monitor.add_events(self.plan.events)
         for index, voxels in early:
             prepared = replace(analysis.preprocessor.prepare(voxels), excluded="settling")
-            self.quality[index] = self._quality(index, prepared)
+            self.quality[index] = self._basic(index, prepared, self.quality[index].missing)
         analysis.preprocessor.restart()
         prepared = analysis.preprocessor.prepare(reference, is_reference=True)
-        analysis.fit(self.reference_index, prepared, self.plan.horizon)
-        self.quality[self.reference_index] = self._quality(self.reference_index, prepared)
+        self._fit(first, prepared)
+        basic = self._basic(first, prepared, self.quality[first].missing)
+        self.quality[first] = self.monitor.judge(basic, reference, prepared, {})
 
-    def _quality(self, index: int, prepared: Prepared | None) -> Quality:
+    def _basic(self, index: int, prepared: Prepared | None, missing: int) -> Quality:
         if prepared is None:
-            return Quality(self.run, index, excluded="settling")
+            return Quality(self.run, index, excluded="settling", missing=missing)
         return Quality(
             self.run,
             index,
@@ -134,6 +159,8 @@ class Pipeline:
             prepared.global_signal,
             fitted=not prepared.excluded,
             excluded=prepared.excluded,
+            filtered_displacement=prepared.filtered_displacement,
+            missing=missing,
         )
 
     def _checked_contrasts(self) -> list[Contrast]:

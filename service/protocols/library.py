@@ -1,10 +1,11 @@
 """The protocols that a service has, and which of them a run gets."""
 
 from collections.abc import Iterable
+from fnmatch import fnmatchcase
 
 from msgspec.structs import replace
 
-from boldstream.service.inputs.settings import require
+from boldstream.service.inputs.settings import listed, require
 from boldstream.service.protocols.setup import Setup
 from boldstream.streaming import RunStart
 
@@ -16,12 +17,30 @@ class Library:
         self.default = default
         self.named = {setup.name: setup for setup in (*others, default) if setup.name}
 
-    def announced(self, start: RunStart) -> Setup:
-        """The setup that a ``run.start`` asks for."""
-        setup = self.default
+    def choose(self, name: str) -> Setup:
+        require(name, self.named, "protocol")
+        return self.named[name]
+
+    def unannounced(self, series: str | None, chosen: str | None) -> Setup:
+        """The operator's choice, or else the protocol that the series description asks for."""
+        if chosen in self.named:
+            return self.named[chosen]
+        description = (series or "").strip().casefold()
+        matches = [
+            (len(pattern.replace("*", "")), name)
+            for name, setup in self.named.items()
+            for pattern in listed(setup.protocol.series) or [name]
+            if description
+            and fnmatchcase(description, pattern.strip().casefold().replace("[", "[[]"))
+        ]
+        # Of "motor*" and "motor_left*", the longer says more.
+        return self.named[max(matches)[1]] if matches else self.default
+
+    def announced(self, start: RunStart, series: str | None, chosen: str | None) -> Setup:
+        """The setup that a ``run.start`` asks for; what it leaves open is as if unannounced."""
+        setup = self.unannounced(series, chosen)
         if start.protocol is not None:
-            require(start.protocol, self.named, "protocol")
-            setup = self.named[start.protocol]
+            setup = self.choose(start.protocol)
         if start.setup is not None:
             sent = Setup.from_message(start.setup)
             setup = replace(sent, events=setup.events) if sent.events is None else sent

@@ -28,9 +28,9 @@ def load_setup(
         checks.check_tr(tr)
     given = _read_events(events, settings, tr) if events else None
     try:
-        settings.check()
         setup = _with_files(settings, protocol, given, tr)
         setup = setup.overridden(contrasts=_named(contrasts), tr=tr)
+        setup.protocol.check()
         setup.check_contrasts()
     except SettingError as error:
         if file and not (contrasts and error.place[0] == "contrasts"):

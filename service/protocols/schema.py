@@ -2,11 +2,12 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta
 
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.hrf import HrfName
-from boldstream.service.inputs.settings import at, listed, require
+from boldstream.service.inputs.settings import Section, at, listed, require
+from boldstream.service.triggers.rules import Rule, check_rules
 from boldstream.streaming import checks, limits
 
 Positive = Annotated[float, Meta(gt=0, le=1e6)]
@@ -15,10 +16,7 @@ Coordinate = Annotated[float, Meta(ge=-1e4, le=1e4)]
 Count = Annotated[int, Meta(ge=0, le=limits.MAX_VOLUMES)]
 
 MAX_REGIONS = 64
-
-
-class Section(Struct, frozen=True, forbid_unknown_fields=True):
-    """A table of settings."""
+MAX_RULES = 128
 
 
 class Design(Section, frozen=True):
@@ -48,8 +46,21 @@ class Preprocessing(Section, frozen=True):
 
 class Detection(Section, frozen=True):
     alpha: Annotated[float, Meta(ge=0.001, le=0.25)] = 0.05
-    s: Annotated[float, Meta(ge=1, le=1e9)] = 6.0
+    s: Annotated[float, Meta(ge=1, le=1e9)] = 4.0
+    provisional_s: Annotated[float, Meta(ge=1, le=1e9)] = 6.0
     search: str | list[str] = []
+
+
+class QualitySettings(Section, frozen=True):
+    usable_fd_mm: Positive = 0.5
+    goal_minutes: Positive | None = None
+    breathing_per_min: tuple[Positive, Positive] | None = None
+    baseline_s: Annotated[float, Meta(gt=0, le=3600)] = 20.0
+    baseline_conditions: str | list[str] = []
+
+    def __post_init__(self) -> None:
+        if (band := self.breathing_per_min) and not 4 <= band[0] < band[1] <= 90:
+            raise InputError("breathing_per_min is a range of breaths a minute, such as [12, 25]")
 
 
 class RegionSpec(Section, frozen=True):
@@ -67,6 +78,7 @@ class RegionSpec(Section, frozen=True):
 
 
 class Protocol(Section, frozen=True):
+    series: str | list[str] = []
     tr: float | None = None
     volumes: Annotated[int, Meta(ge=1, le=limits.MAX_VOLUMES)] | None = None
     design: Design = Design()
@@ -74,6 +86,8 @@ class Protocol(Section, frozen=True):
     contrasts: Annotated[dict[str, str], Meta(max_length=limits.MAX_CONTRASTS)] = {}
     detection: Detection = Detection()
     regions: Annotated[dict[str, RegionSpec], Meta(max_length=MAX_REGIONS)] = {}
+    quality: QualitySettings = QualitySettings()
+    triggers: Annotated[dict[str, Rule], Meta(max_length=MAX_RULES)] = {}
 
     def check(self) -> None:
         """Raise `SettingError` for what the types cannot say."""
@@ -87,3 +101,4 @@ class Protocol(Section, frozen=True):
         for name in listed(self.detection.search):
             with at("detection", "search"):
                 require(name, self.regions, "region")
+        check_rules(self.triggers, self.contrasts or ["task"], self.regions)

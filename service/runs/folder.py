@@ -1,60 +1,55 @@
 """Writing a run's results into its folder."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import msgspec
-import nibabel as nib
-import numpy as np
-from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F64
 from boldstream.service.runs import tables
+from boldstream.service.runs.layout import (
+    ALERTS,
+    BRAIN,
+    CONFOUNDS,
+    EVENTS,
+    LIVE,
+    REFERENCE,
+    SEARCH,
+    TIMELINE,
+    TSNR,
+    mask_file,
+    region_file,
+    z_file,
+)
 from boldstream.service.runs.names import file_names
+from boldstream.service.runs.nifti import write_image
 from boldstream.service.runs.run import Run
 from boldstream.service.runs.summary import FORMAT, ContrastSummary, Summary, versions
-from boldstream.streaming import Map
-
-REFERENCE = "boldref.nii.gz"
-BRAIN = "desc-brain_mask.nii.gz"
-CONFOUNDS = "desc-confounds_timeseries.tsv"
-LIVE = "desc-live_timeseries.tsv"
-EVENTS = "desc-modelled_events.tsv"
-ALERTS = "alerts.jsonl"
+from boldstream.streaming import Alert, Map
 
 
-def z_file(contrast: str) -> str:
-    return f"contrast-{contrast}_stat-z_statmap.nii.gz"
+def write_alerts(folder: Path, alerts: Iterable[Alert]) -> None:
+    (folder / f".{ALERTS}").write_bytes(msgspec.json.Encoder().encode_lines(alerts))
+    (folder / f".{ALERTS}").replace(folder / ALERTS)
 
 
-def mask_file(contrast: str, description: str) -> str:
-    return f"contrast-{contrast}_desc-{description}_mask.nii.gz"
-
-
-def write_image(path: Path, values: NDArray[Any], affine: F64) -> None:
-    image = nib.Nifti1Image(values.view(np.uint8) if values.dtype == bool else values, affine)
-    image.set_sform(affine, "scanner")
-    image.set_qform(affine, "scanner")
-    image.header.set_xyzt_units("mm", "sec")
-    image.to_filename(path)
-
-
-def write_results(run: Run, folder: Path, source: str, ended_by: str) -> Summary:
+def write_results(run: Run, source: str) -> Summary:
     """Write everything, run.json last. The p-values take about a second for each contrast."""
-    pipeline, geometry = run.pipeline, run.pipeline.geometry
-    tables.write_confounds(folder / CONFOUNDS, run)
-    tables.write_live(folder / LIVE, run)
-    columns = ("onset", "duration", "trial_type", "amplitude")
-    events = ({c: getattr(event, c) for c in columns} for event in pipeline.plan.events)
-    tables.write_table(folder / EVENTS, columns, events)
-    (folder / ALERTS).write_bytes(msgspec.json.Encoder().encode_lines(run.alerts))
-    if analysis := pipeline.analysis:
-        turn_back = geometry.inner.turn_back
-        write_image(folder / REFERENCE, turn_back(analysis.reference), geometry.affine)
-        write_image(folder / BRAIN, turn_back(analysis.lattice.mask), geometry.affine)
-        if analysis.search is not None:
-            search = analysis.image(analysis.search)
-            write_image(folder / "desc-search_mask.nii.gz", search, geometry.affine)
+    pipeline, geometry, folder = run.pipeline, run.pipeline.geometry, run.folder
+    tables.write_confounds(folder / CONFOUNDS, pipeline.quality)
+    tables.write_live(folder / LIVE, run.rows)
+    tables.write_events(folder / EVENTS, pipeline.plan.events)
+    (folder / TIMELINE).write_bytes(msgspec.json.Encoder().encode_lines(run.rows))
+    write_alerts(folder, run.alerts)
+    regions: dict[str, str] = {}
+    if (analysis := pipeline.analysis) and run.brain and run.series:
+        run.series.flush()
+        regions = file_names(name for name, inside in analysis.regions.items() if inside.any())
+        images = {REFERENCE: run.brain.reference, BRAIN: run.brain.mask, TSNR: run.tsnr()}
+        images[SEARCH] = None if analysis.search is None else analysis.image(analysis.search)
+        images |= {region_file(f): analysis.image(analysis.regions[n]) for n, f in regions.items()}
+        for file, image in images.items():
+            if image is not None:
+                write_image(folder / file, image, geometry.affine)
 
     files = file_names(c.name for c in pipeline.contrasts if pipeline.has_maps)
     contrasts = {
@@ -65,19 +60,23 @@ def write_results(run: Run, folder: Path, source: str, ended_by: str) -> Summary
         format_version=FORMAT,
         run=run.name,
         source=source,
-        started=run.started.isoformat(timespec="seconds"),
-        ended_by=ended_by,
+        started=run.started,
+        ended_by=run.ended_by or "end",
         protocol=pipeline.setup.name,
         series=geometry.series,
         shape=geometry.shape,
         affine=geometry.affine.tolist(),
         tr=geometry.tr,
         slice_times=geometry.slice_times,
-        volumes=len(run.published),
+        volumes=len(run.rows),
         fitted=analysis.model.fitted if analysis else 0,
         planned=pipeline.plan.volumes,
         reference_index=pipeline.reference_index,
         contrasts=contrasts,
+        regions=regions,
+        slice_axis=geometry.slice_axis,
+        events=pipeline.plan.events,
+        series_lost=sorted(run.series.lost) if run.series else [],
         settings=msgspec.to_builtins(pipeline.setup.protocol),
         versions=versions(),
     )

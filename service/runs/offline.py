@@ -24,11 +24,11 @@ def analyze(volumes: Iterable[Volume], setup: Setup, out: Path, emit: Emit) -> S
     run = None
     try:
         for volume in volumes:
-            run = run or Run(out.resolve().name, volume, setup, emit, strict=True)
+            run = run or Run(out.resolve().name, volume, setup, emit, staging, strict=True)
             run.process(volume)
         if run is None or run.pipeline.analysis is None:
             raise InputError("no two volumes in a row hold an image; check the recording")
-        summary = write_results(run, staging, "analyze", "end")
+        summary = write_results(run, "analyze")
         if clash := {path.name for path in staging.iterdir()} & _others(out, earlier):
             raise InputError(f"--out {out}: would overwrite {min(clash)}; give another folder")
         for name in earlier:

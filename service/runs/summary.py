@@ -9,7 +9,8 @@ from msgspec import Struct
 
 from boldstream.algorithms.arrays import Shape
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import Region
+from boldstream.streaming import Event, Region
+from boldstream.streaming.outbound import MapState
 
 FORMAT = 1
 FILE = "run.json"
@@ -18,7 +19,7 @@ FILE = "run.json"
 class ContrastSummary(Struct):
     file: str  # stands for the contrast in file names
     expression: str
-    state: str
+    state: MapState
     confirmed: int
     provisional: int
     threshold: float | None
@@ -44,6 +45,10 @@ class Summary(Struct, kw_only=True):
     planned: int | None
     reference_index: int | None
     contrasts: dict[str, ContrastSummary]
+    regions: dict[str, str]  # what stands for each in file names
+    slice_axis: int
+    events: list[Event]
+    series_lost: list[int]  # volumes that the aligned series lacks, as the disk was full
     settings: dict[str, Any]
     versions: dict[str, str]
     files: list[str] = []

@@ -3,10 +3,11 @@
 import csv
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 
-from boldstream.service.runs.run import Run
-from boldstream.streaming import Quality, Region
+from boldstream.service.runs.snapshot import Published
+from boldstream.streaming import Event, Quality, Region
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 MISSING = "n/a"
@@ -21,31 +22,43 @@ def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, 
         writer.writerows([_text(row.get(column)) for column in columns] for row in rows)
 
 
-def write_confounds(path: Path, run: Run) -> None:
+def write_events(path: Path, events: Iterable[Event]) -> None:
+    ordered = sorted(events, key=lambda event: event.onset)
+    columns = ["onset", "duration", "trial_type"]
+    if any(event.amplitude != 1 for event in ordered):
+        columns.append("modulation")
+    rows = (asdict(event) | {"modulation": event.amplitude} for event in ordered)
+    write_table(path, columns, rows)
+
+
+def write_confounds(path: Path, figures: Mapping[int, Quality]) -> None:
     """A row for each volume up to the last, so that rows match the scan even across a gap."""
-    pipeline = run.pipeline
-    figures = ("framewise_displacement", "dvars", "global_signal")
+    plain = ["framewise_displacement", "dvars", "global_signal", "filtered_displacement"]
+    plain += ["drift_mm", "tsnr", "ghost_ratio", "task_motion"]
     rows = []
-    for index in range(pipeline.index + 1):
-        quality = pipeline.quality.get(index) or Quality(run.name, index, excluded="missing")
+    for index in range(max(figures, default=-1) + 1):
+        quality = figures.get(index) or Quality("", index, excluded="missing")
         row: dict[str, Cell] = dict(zip(MOTION, quality.motion or (), strict=False))
-        row |= {name: getattr(quality, name) for name in figures}
+        row |= {name: getattr(quality, name) for name in plain}
         row["non_steady_state"] = int(quality.excluded == "settling")
-        row["censored"] = int(not quality.fitted)
+        row["censored"], row["usable"] = int(not quality.fitted), int(quality.usable)
         rows.append(row)
-    write_table(path, [*MOTION, *figures, "non_steady_state", "censored"], rows)
+    write_table(path, [*MOTION, *plain, "non_steady_state", "censored", "usable"], rows)
 
 
-def write_live(path: Path, run: Run) -> None:
-    names = [c.name for c in run.pipeline.contrasts] if run.pipeline.has_maps else []
+def write_live(path: Path, published: Sequence[Published]) -> None:
+    names = dict.fromkeys(name for row in published for name in row.tiers)
+    regions = dict.fromkeys(name for row in published for name in row.quality.regions)
     kinds = ("confirmed", "provisional", "threshold")
     columns = [f"{kind}_{name}" for name in names for kind in kinds]
     rows = []
-    for index, published in run.published.items():
-        cells = [cell for name in names for cell in published.tiers.get(name, (0, 0, None))]
+    for one in published:
+        cells = [cell for name in names for cell in one.tiers.get(name, (0, 0, None))]
         row: dict[str, Cell] = dict(zip(columns, cells, strict=True))
-        rows.append(row | {"index": index, "latency_ms": published.latency_ms})
-    write_table(path, ["index", *columns, "latency_ms"], rows)
+        row |= {f"percent_change_{n}": r.percent_change for n, r in one.quality.regions.items()}
+        rows.append(row | {"index": one.quality.index, "latency_ms": one.quality.latency_ms})
+    changes = [f"percent_change_{name}" for name in regions]
+    write_table(path, ["index", *columns, "latency_ms", *changes], rows)
 
 
 def write_regions(path: Path, regions: Sequence[Region]) -> None:

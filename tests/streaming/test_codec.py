@@ -169,18 +169,32 @@ def test_any_frames_give_a_message_or_a_refusal(frames):
 
 def test_a_map_follows_the_contract_and_is_not_copied():
     z = np.arange(24, dtype=np.float32).reshape((2, 3, 4), order="F")
-    tiers = Map.pack_tiers(provisional=z > 15, confirmed=z > 20)
+    brain = z.ravel("F")[2:]
+    tiers = Map.pack_tiers(provisional=brain > 15, confirmed=brain > 20)
     region = Region("confirmed", 3, 81.0, 23.0, (1.0, 2.0, 3.0), (1.0, 2.0, 2.5))
-    frames = encode(Map("r", 5, "task", z, tiers, np.eye(4), regions=[region]))
+    frames = encode(
+        Map(
+            "r",
+            5,
+            "task",
+            z.shape,
+            np.eye(4),
+            np.packbits(z.ravel("F") > 1),
+            brain,
+            tiers,
+            regions=[region],
+        )
+    )
     header = json.loads(frames[1])
     assert frames[0] == b"map"
     assert [header[key] for key in ("v", "index", "confirmed", "provisional")] == [1, 5, 3, 8]
-    assert np.shares_memory(np.frombuffer(frames[2], "<f4"), z)
-    assert list(frames[3]) == [0] * 16 + [1] * 5 + [3] * 3
+    assert list(frames[2]) == [0b00111111, 255, 255]
+    assert np.shares_memory(np.frombuffer(frames[3], "<f4"), z)
+    assert list(frames[4]) == [0] * 14 + [1] * 5 + [3] * 3
 
     got = decode_result(frames)
     assert got.regions == [region]
-    np.testing.assert_array_equal(got.z, z)
+    np.testing.assert_array_equal(got.z, z * (z > 1))
     np.testing.assert_array_equal(got.confirmed_mask, z > 20)
     np.testing.assert_array_equal(got.provisional_mask, z > 15)
 

@@ -40,15 +40,16 @@ def test_senders(start, name, options, topics):
     with Subscriber("tcp://127.0.0.1:*") as subscriber:
         process = start(name, subscriber.endpoint, *options)
         assert [decode(subscriber.receive(30)).topic for _ in topics] == topics
+        assert subscriber.receive(0) is None
         assert process.wait(30) == 0
 
 
 def test_print_maps(start):
-    ones = np.ones((2, 2, 2), np.uint8)
+    ones = np.ones(8, np.uint8)
     with Publisher("tcp://127.0.0.1:*") as publisher:
         process = start("print_maps.py", publisher.endpoint)
         assert process.stdout.readline().startswith("connected")
-        publisher.publish(Map("r", 0, "task", ones, ones, np.eye(4)))
+        publisher.publish(Map("r", 0, "task", (2, 2, 2), np.eye(4), np.packbits(ones), ones, ones))
         publisher.publish(RunState("r", 0, "ended"))
         assert "0 confirmed and 8 provisional" in process.stdout.read()
         assert process.wait(30) == 0

@@ -1,27 +1,34 @@
 """Compiling, or loading from the cache, every kernel that a run may need."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 
 from boldstream.algorithms.glm.events import Event
-from boldstream.service.pipeline.pipeline import Pipeline
 from boldstream.service.protocols.setup import Setup
+from boldstream.service.runs.run import Run
 from boldstream.streaming import Volume
 
 _TR = 4.0
 
 
 def warm_up() -> None:
-    """Run the pipeline on a tiny head that responds to a task, and jumps."""
+    """Run a tiny head that responds to a task, and jumps."""
     rng = np.random.default_rng(0)
     x, y, z = np.mgrid[-7:7, -7:7, -5:5]
     head = (x**2 + y**2 + 2 * z**2 < 36) * (800 + 200 * np.sin(x) * np.cos(y) + 100 * np.sin(z))
     affine = np.diag([4.0, 4.0, 4.0, 1.0])
     events = [Event(onset, 16, "a") for onset in (4, 36, 68, 100)]
     setup = Setup(events=events).overridden(contrasts={"t": "a", "f": "F: a"})
-    pipeline = None
+    run = None
     for index in range(32):
         on = (index * _TR - 6) % 32 < 16
         data = head * (1 + 0.1 * on * (x > 2)) + rng.normal(20, 4, head.shape)
         volume = Volume("warm-up", index, np.roll(data, 4 * (index == 31), 0), affine, _TR)
-        pipeline = pipeline or Pipeline(volume, setup)
-        list(pipeline.process(volume))
+        # Nothing can be written below the null device, so nothing is left behind.
+        run = run or Run("warm-up", volume, setup, lambda _: None, Path(os.devnull))
+        run.process(volume)
+    assert run and run.series
+    run.series.flush()
+    run.close()

@@ -1,0 +1,1 @@
+"""The console: plain ES modules and canvas, served as they are."""

@@ -1,0 +1,1 @@
+"""The append-only record of a run's input, from which the run can be made again."""

@@ -1,0 +1,78 @@
+"""What a journal holds, and how it lies in the file. docs/recovery.md gives the format."""
+
+import struct
+import zlib
+from typing import Any
+
+import msgspec
+from msgspec import Raw, Struct
+
+from boldstream.service.protocols.setup import Setup
+from boldstream.streaming.codec import Frame
+from boldstream.streaming.delivery import Stamp
+
+FILE = "journal.bsj"
+FORMAT = 1
+TITLE = b"boldstream journal "
+PREAMBLE = b"%s%d\n" % (TITLE, FORMAT)
+MAGIC = b"\x89BSR"
+HEAD = struct.Struct("<4sIII")  # magic, two lengths, and the checksum of what they measure
+CHECK = struct.Struct("<I")  # of the head
+
+
+class _Record(Struct, frozen=True, tag_field="kind", tag=str.lower):
+    pass
+
+
+class Began(_Record, frozen=True):
+    run: str
+    started: str
+    setup: Setup
+
+
+class Took(_Record, frozen=True):
+    """A volume, as it arrived; its voxels are the record's payload."""
+
+    header: Raw
+    late_s: float | None = None
+    stamp: Stamp | None = None
+
+
+class Updated(_Record, frozen=True):
+    header: Raw
+    stamp: Stamp | None = None
+
+
+class Skipped(_Record, frozen=True):
+    """The wait for a missing volume was given up."""
+
+
+class Answered(_Record, frozen=True):
+    index: int
+    latency_ms: float | None
+
+
+class Raised(_Record, frozen=True):
+    """An alert that no rule raised, and that the volumes would not bring about again."""
+
+    rule: str
+    action: str
+    message: str
+    details: dict[str, Any] = {}
+
+
+class Acknowledged(_Record, frozen=True):
+    number: int
+
+
+class Ended(_Record, frozen=True):
+    reason: str
+
+
+Record = Began | Took | Updated | Skipped | Answered | Raised | Acknowledged | Ended
+
+
+def pack(record: Record, payload: Frame = b"") -> list[Frame]:
+    text = msgspec.json.encode(record)
+    head = HEAD.pack(MAGIC, len(text), len(payload), zlib.crc32(payload, zlib.crc32(text)))
+    return [head + CHECK.pack(zlib.crc32(head)) + text, payload]

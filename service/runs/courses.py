@@ -1,0 +1,49 @@
+"""Time courses from a run's aligned series, fitted in one go with the run's own model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from boldstream.algorithms.arrays import F64, Ints
+from boldstream.algorithms.glm.batch import drift_columns, task_columns
+from boldstream.service.runs.snapshot import Snapshot
+
+
+@dataclass(frozen=True)
+class Design:
+    """Rows for the fitted volumes ``indices``. ``task`` has a column for each of ``conditions``."""
+
+    indices: Ints
+    nuisance: F64
+    task: F64
+    conditions: list[str]
+
+    @classmethod
+    def of(cls, run: Snapshot) -> "Design":
+        (indices, motion), settings = run.fitted, run.protocol.design
+        starts = indices.astype(np.float64) * run.tr
+        nuisance = drift_columns(starts, settings.high_pass_s or None)
+        if settings.motion_regressors:
+            nuisance = np.hstack([nuisance, motion])
+        conditions, task = task_columns(run.events, starts + run.tr / 2, settings.hrf)
+        return cls(indices, nuisance, task, conditions)
+
+    def fit(self, signals: F64) -> tuple[F64, F64]:
+        """``signals[volumes, ...]`` less their nuisance, and the task's part of that."""
+        whole = np.hstack([self.task, self.nuisance])
+        weights = np.linalg.lstsq(whole, signals)[0]
+        model = self.task @ weights[: self.task.shape[1]]
+        return signals - whole @ weights + model, model
+
+
+def course(run: Snapshot, voxels: Ints) -> tuple[Ints, F64, F64]:
+    """Volumes, and at each the mean of these brain voxels and its model, in percent."""
+    design = Design.of(run)
+    # With hardly more volumes than columns, any signal would seem to follow the model.
+    if (
+        run.brain is None
+        or len(design.indices) < design.nuisance.shape[1] + design.task.shape[1] + 8
+    ):
+        return np.zeros(0, np.int64), np.zeros(0), np.zeros(0)
+    signal = run.brain.series.mean(voxels, design.indices).astype(np.float64)
+    return design.indices, *design.fit(100 * signal / (signal.mean() or 1.0))

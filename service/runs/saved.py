@@ -1,0 +1,106 @@
+"""Reading a run back from its folder."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from boldstream.algorithms.arrays import Bools
+from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.preprocessing import gain_for
+from boldstream.service.inputs.images import read_image
+from boldstream.service.inputs.text import unreadable
+from boldstream.service.protocols.schema import Protocol
+from boldstream.service.runs import layout, series
+from boldstream.service.runs.snapshot import Brain, Published, Snapshot
+from boldstream.service.runs.summary import Summary, read_summary
+from boldstream.streaming import Alert, Map
+
+Line = TypeVar("Line")
+
+
+def read_alerts(folder: Path) -> list[Alert]:
+    return _lines(folder / layout.ALERTS, Alert)
+
+
+def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
+    """A finished run, or InputError. ``summary`` stands in for a run.json not yet written."""
+    summary = summary or read_summary(folder)
+    rows = _lines(folder / layout.TIMELINE, Published)
+
+    def image(name: str) -> NDArray[Any]:
+        return np.asfortranarray(read_image(folder / name)[0])
+
+    brain, mask = None, np.zeros(summary.shape, bool)
+    if summary.reference_index is not None:
+        mask, reference = image(layout.BRAIN) > 0, image(layout.REFERENCE)
+        inside = _take(reference, mask)
+        stored = series.Series(inside * np.float32(gain_for(inside)))
+        stored.lost = set(summary.series_lost)
+        with suppress(FileNotFoundError):  # it is large, and may have been deleted for that
+            stored.open(folder / series.FILE)
+        brain = Brain(summary.reference_index, reference, mask, stored)
+    maps = {}
+    for name, found in summary.contrasts.items():
+        tiers = {
+            tier: _take(image(layout.mask_file(found.file, tier)), mask) > 0
+            for tier in ("confirmed", "provisional")
+        }
+        maps[name] = Map(
+            summary.run,
+            rows[-1].quality.index if rows else 0,
+            name,
+            summary.shape,
+            np.array(summary.affine),
+            np.packbits(mask.ravel("F")),
+            _take(image(layout.z_file(found.file)), mask),
+            Map.pack_tiers(**tiers),
+            found.state,
+            found.threshold,
+            found.provisional_threshold,
+            found.dof,
+            found.regions,
+        )
+    return Snapshot(
+        id=folder.resolve().name,
+        run=summary.run,
+        started=summary.started,
+        ended_by=summary.ended_by,
+        protocol_name=summary.protocol,
+        protocol=msgspec.convert(summary.settings, Protocol),
+        series_name=summary.series,
+        shape=summary.shape,
+        affine=np.array(summary.affine),
+        tr=summary.tr,
+        slice_axis=summary.slice_axis,
+        planned=summary.planned,
+        events=summary.events,
+        rows=rows,
+        alerts=read_alerts(folder),
+        maps=maps,
+        brain=brain,
+        tsnr=lambda: image(layout.TSNR) if brain else None,
+        regions={
+            name: np.flatnonzero(_take(image(layout.region_file(file)), mask))
+            for name, file in summary.regions.items()
+        },
+        saved=True,
+    )
+
+
+def _take(image: NDArray[Any], mask: Bools) -> NDArray[Any]:
+    if image.shape != mask.shape:
+        raise InputError("the images in the run's folder are on different grids")
+    return np.asarray(image.T[mask.T])
+
+
+def _lines(path: Path, kind: type[Line]) -> list[Line]:
+    try:
+        return msgspec.json.Decoder(kind).decode_lines(path.read_bytes())
+    except OSError as error:
+        raise unreadable(path, error) from None
+    except msgspec.DecodeError as error:
+        raise InputError(f"{path}: damaged ({error})") from None

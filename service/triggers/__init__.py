@@ -1,0 +1,1 @@
+"""Rules over a run's figures, and the advice that they give."""

@@ -1,0 +1,86 @@
+"""From a volume's figures to advice."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from boldstream.algorithms.motion import rigid_matrix, rigid_parameters
+from boldstream.service.pipeline import Pipeline
+from boldstream.service.triggers import names
+from boldstream.service.triggers.conditions import Figures
+from boldstream.service.triggers.figures import FigureSource
+from boldstream.service.triggers.rules import in_force
+from boldstream.service.triggers.trigger import Trigger
+from boldstream.streaming import Quality
+
+# For each parameter, in words: what a negative and a positive value do to the head.
+_WAYS = (
+    ("to the subject's left", "to the subject's right"),
+    ("back (posterior)", "forward (anterior)"),
+    ("towards the feet", "towards the crown"),
+    ("chin down", "chin up"),
+    ("tilted to the left shoulder", "tilted to the right shoulder"),
+    ("nose to the right", "nose to the left"),
+)
+
+
+@dataclass(frozen=True)
+class Advice:
+    rule: str
+    action: str
+    message: str
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class Adviser:
+    """Tries a run's rules after each volume."""
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline, self._source = pipeline, FigureSource(pipeline)
+        rules = in_force(pipeline.setup.protocol.triggers)
+        self._triggers = {name: Trigger(rule) for name, rule in rules.items()}
+
+    def advise(self, quality: Quality) -> Iterator[Advice]:
+        figures, plan = self._source.after(quality), self._pipeline.plan
+        seconds = (quality.index + 1) * plan.tr
+        for name, trigger in self._triggers.items():
+            if trigger.fires(figures, seconds, trigger.action != "stop" or plan.all_seen):
+                yield self._advice(name, trigger, figures, quality)
+
+    def _advice(self, name: str, trigger: Trigger, figures: Figures, quality: Quality) -> Advice:
+        rule = trigger.rule
+        details: dict[str, Any] = {".".join(n): figures.get(n) for n in trigger.when.names}
+        message = names.fill(rule.message, figures) if rule.message else f"{name}: {rule.when}."
+        if trigger.action == "repeat":
+            details["reason"] = message
+        elif trigger.action == "extend":
+            tr = self._pipeline.plan.tr
+            more = math.ceil((rule.extend_s or self._extension(figures)) / tr - 1e-9)
+            details |= {"extend_s": more * tr, "extend_volumes": more}
+            message += f" Extend it by {more * tr:.0f} s ({more} volumes)."
+        elif trigger.action == "reposition" and quality.motion:
+            centre = np.zeros(3)
+            back = np.linalg.inv(rigid_matrix(np.array(quality.motion), centre)).astype(float)
+            amounts = rigid_parameters(back, centre) * np.repeat([1, 180 / np.pi], 3)
+            details["translation_mm"], details["rotation_deg"] = amounts.reshape(2, 3).tolist()
+            steps = [
+                f"{abs(amount):.1f}{' mm' if axis < 3 else '°'} {_WAYS[axis][amount > 0]}"
+                for axis, amount in enumerate(amounts.tolist())
+                if abs(amount) >= min(0.5, np.abs(amounts).max())
+            ]
+            message += f" To return, move it {', '.join(steps)}."
+        return Advice(name, trigger.action, message, details)
+
+    def _extension(self, figures: Figures) -> float:
+        """Seconds past the plan: to reach the goal, or else for the weakest map to be confirmed."""
+        elapsed, left, to_goal = (
+            60 * (figures[name,] or 0.0) for name in ("minutes", "minutes_left", "minutes_to_goal")
+        )
+        if to_goal > left:
+            return to_goal - left
+        analysis = self._pipeline.analysis
+        factors = [analysis.mapper.shortfall(name) for name in self._pipeline.found if analysis]
+        return elapsed * float(np.clip(max(factors, default=1.0) - 1, 0.25, 1.0))

@@ -1,0 +1,53 @@
+"""The service's state, and a run's, as the console reads them."""
+
+import time
+from typing import Any
+
+from boldstream.service.runs.snapshot import Snapshot
+from boldstream.service.web.context import Context
+
+_REFUSAL_SHOWN = 30.0  # seconds
+
+
+def status(context: Context) -> dict[str, Any]:
+    board, session, now = context.board, context.session, time.monotonic()
+    refused_at, refusal = board.refusal or (0.0, None)
+    return {
+        "ready": board.ready,
+        "run": board.run_id,
+        "running": board.run_id in session.open,
+        "silent_s": board.heard and round(now - board.heard, 1),
+        "protocols": sorted(session.library.named),
+        "chosen": session.agenda.chosen,
+        "announced": [
+            name for name in list(session.agenda.announced) if session.agenda.expects(name)
+        ],
+        "alerts": board.open_alerts(),
+        "refusal": refusal if now - refused_at < _REFUSAL_SHOWN else None,
+    }
+
+
+def outline(run: Snapshot) -> dict[str, Any]:
+    """All but its events, its rows and its images."""
+    protocol = run.protocol
+    return {
+        "id": run.id,
+        "run": run.run,
+        "started": run.started,
+        "ended_by": run.ended_by,
+        "saved": run.saved,
+        "protocol": run.protocol_name,
+        "series": run.series_name,
+        "tr": run.tr,
+        "planned": run.planned,
+        "index": run.index,
+        "reference_index": run.brain.reference_index if run.brain else None,
+        "contrasts": list(run.maps),
+        "regions": [name for name, voxels in run.regions.items() if len(voxels)],
+        "centres": run.centres,
+        "alerts": run.alerts,
+        "usable_fd_mm": protocol.quality.usable_fd_mm,
+        "censor_fd_mm": protocol.preprocessing.censor_fd_mm,
+        "censor_dvars": protocol.preprocessing.censor_dvars,
+        "goal_minutes": protocol.quality.goal_minutes,
+    }

@@ -1,0 +1,66 @@
+"""Who may connect to one of the service's sockets, and how many have."""
+
+import logging
+import threading
+from pathlib import Path
+
+import zmq
+from zmq.utils.monitor import parse_monitor_message
+
+from boldstream.streaming import limits
+from boldstream.streaming.keys import allowed_keys
+
+log = logging.getLogger(__name__)
+
+
+class Gate:
+    """Answers ZeroMQ's authentication requests (ZAP, RFC 27) for ``socket``'s context.
+
+    The allow-list is read for each connection, so it can change without a restart.
+    """
+
+    def __init__(self, socket: zmq.Socket[bytes], keys: Path | None) -> None:
+        self._guarded, self._keys = socket, keys
+        self._requests = socket.context.socket(zmq.REP)
+        self._requests.bind("inproc://zeromq.zap.01")
+        self._events = socket.get_monitor_socket(
+            zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_MONITOR_STOPPED
+        )
+        socket.zap_domain, socket.handshake_ivl = b"boldstream", 10_000
+        self.connections: set[int] = set()
+        self._thread = threading.Thread(target=self._serve, name="gate", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        """Call before the socket is closed."""
+        if not self._guarded.closed:
+            self._guarded.monitor(None, 0)
+            self._thread.join()
+
+    def _serve(self) -> None:
+        poller = zmq.Poller()
+        for socket in (self._events, self._requests):
+            poller.register(socket, zmq.POLLIN)
+        while True:
+            if self._events not in dict(poller.poll()):
+                self._answer(self._requests.recv_multipart())
+                continue
+            event = parse_monitor_message(self._events.recv_multipart())
+            if event["event"] == zmq.EVENT_MONITOR_STOPPED:
+                return
+            if event["event"] == zmq.EVENT_ACCEPTED:
+                self.connections.add(event["value"])
+            else:
+                self.connections.discard(event["value"])
+
+    def _answer(self, request: list[bytes]) -> None:
+        version, number, _, address, _, _, *credentials = request
+        reason = ""
+        if self._keys and not allowed_keys(self._keys).intersection(credentials):
+            reason = "its key is not on the allow-list"
+        elif len(self.connections) > limits.MAX_CLIENTS:
+            reason = f"the limit of {limits.MAX_CLIENTS} connections is reached"
+        if reason:
+            log.warning("refused a connection from %s: %s", address.decode(), reason)
+        status = b"400" if reason else b"200"
+        self._requests.send_multipart([version, number, status, reason.encode(), b"", b""])
