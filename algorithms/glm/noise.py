@@ -10,6 +10,7 @@ from boldstream.algorithms.lattice import Lattice
 
 _CHUNK = 256
 _MAX_PARTIAL = 0.9  # keeps every fitted process stationary
+_LEAST_SHARE = 0.8  # of white noise's variance
 _POOLED_VARIANCE = 0.1  # of a neighbourhood's mean, in units of one voxel's
 
 
@@ -209,8 +210,8 @@ def _sandwich(
                 total[v] = gamma[0, v]
             for lag in range(1, lags):
                 _add_scaled(total, np.float32(2.0) * weights[i, lag], gamma[lag])
-            # With few samples the correction can overshoot; no variance falls far below white.
-            floor = np.float32(0.25) * unbias[0, 0]
+            # Where pulse or breathing dominates, the model promises far too little slow noise.
+            floor = np.float32(_LEAST_SHARE) * unbias[0, 0]
             result, scale = out[i, start:], squares[start:]
             for v in range(width):
                 result[v] = max(total[v], floor) * np.float32(scale[v])

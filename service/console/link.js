@@ -47,7 +47,7 @@ export class Resource {
 
   /** The value at `path`: for an earlier `version` perhaps, but never for another path. */
   want(path, version = "") {
-    if (path !== this.#subject) this.value = this.error = null;
+    if (path !== this.#subject) this.value = this.error = this.#asked = null;
     [this.#subject, this.#version] = [path, version];
     if (path && !this.#busy && this.#asked !== `${path} ${version}`) this.#fetch(path);
     return this.value;
@@ -63,7 +63,6 @@ export class Resource {
       await new Promise((resolve) => setTimeout(resolve, 1000));
       this.#asked = null;
     }
-    if (path !== this.#subject) this.#asked = null;
     this.#busy = false;
     this.changed();
   }

@@ -108,13 +108,13 @@ function markSides(canvas, { context, width, height }, tile) {
 /** `scene` has the grid, underlay, overlay, cursor and radiological; null clears the views. */
 export function drawViews(scene) {
   const margin = 1.25 * rem();
-  const frame = [margin, margin, $("axial").clientWidth - 2 * margin, $("axial").clientHeight - 2 * margin];
-  const scale = scene && Math.min(...[0, 1, 2].map((axis) => new Tile(scene, axis, 0, frame).scale));
+  const frame = (id) => [margin, margin, $(id).clientWidth - 2 * margin, $(id).clientHeight - 2 * margin];
+  const scale = scene && Math.min(...Object.entries(VIEWS).map(([id, axis]) => new Tile(scene, axis, 0, frame(id)).scale));
   for (const [id, axis] of Object.entries(VIEWS)) {
     const paper = fresh($(id));
     tiles.set($(id), []);
     if (!scene || scale <= 0) continue;
-    const tile = new Tile(scene, axis, scene.cursor[axis], frame, scale);
+    const tile = new Tile(scene, axis, scene.cursor[axis], frame(id), scale);
     tiles.set($(id), [tile]);
     tile.draw(paper.context);
     tile.crosshair(paper.context, scene.cursor);

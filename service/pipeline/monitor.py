@@ -100,7 +100,7 @@ class Monitor:
         still = basic is first or (volume.movement or 0.0) <= settings.usable_fd_mm
         usable = basic.fitted and still and not (spikes or dropouts)
         self._usable += usable
-        self._recent.extend([False] * min(basic.missing, elapsed - 1) + [usable])
+        self._recent.append(usable)
         minutes, share = self._usable * tr / 60, self._usable / elapsed
         to_goal = None
         if settings.goal_minutes:

@@ -37,6 +37,7 @@ class Pictures:
             route("GET", "/api/status", lambda _: describe.status(self._context)),
             route("GET", "/api/runs", self._list),
             route("GET", "/api/runs/{id}", self._whole),
+            route("GET", "/api/runs/{id}/alerts", self._alerts),
             route("GET", "/api/runs/{id}/grid", self._grid),
             route("GET", "/api/runs/{id}/tsnr", self._tsnr),
             route("GET", "/api/runs/{id}/map", self._map),
@@ -54,6 +55,9 @@ class Pictures:
     def _whole(self, request: Request) -> object:
         run = self._context.snapshot(request.path_params["id"])
         return {"run": describe.outline(run), "events": run.events, "rows": run.rows}
+
+    def _alerts(self, request: Request) -> object:
+        return self._context.snapshot(request.path_params["id"]).alerts
 
     def _grid(self, request: Request) -> object:
         _, _, display = shown(self._context, request)

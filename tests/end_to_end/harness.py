@@ -35,7 +35,7 @@ def until(client, state="saved", count=1):
     """Every result up to the ``count``-th run message of this state."""
     results = []
     while count:
-        results.append(client.receive(90))
+        results.append(client.receive(60))
         assert results[-1] is not None, f"no {state!r} after {results[-3:]}"
         count -= isinstance(results[-1], RunState) and results[-1].state == state
     return results
@@ -76,9 +76,10 @@ class Service:
         self.process.stdout.close()
         return self.process.wait(60)
 
-    def client(self, **options):
+    def client(self, wait=True, **options):
         client = Client(self.output, **options)
-        client.wait_until_connected()
+        if wait:
+            client.wait_until_connected()
         return client
 
     def request(self, path, body=None, method=None, headers=None):
