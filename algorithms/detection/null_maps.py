@@ -44,7 +44,8 @@ class NullMaps:
         self._parts = real.parts * self._precision
         scores = real.parts * own_precision
         root = np.sqrt((scores**2).sum(axis=0)) if real.is_f else scores[0]
-        self.real = interpolate(root, self._table) if with_effect else real.z
+        # The table is fitted, and in the far tail it can overstate the z that was published.
+        self.real = np.minimum(interpolate(root, self._table), real.z) if with_effect else real.z
 
     def draw(self, numbers: Ints) -> Iterator[tuple[int, F32]]:
         """The maps of these shams. A number names the same sham at every look."""

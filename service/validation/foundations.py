@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtr
 
 from boldstream.algorithms.arrays import F32, F64, Shape
 from boldstream.algorithms.detection.clustering import Clusterer
@@ -31,8 +32,13 @@ def clustering(count: int, seed: int) -> Experiment:
             low, high = interval(sum(alarms), count)
             row = rate(f"T = {t}, s = {s:g}, {'x'.join(map(str, shape))}", alarms)
             # The published shares are simulated too, and rounded: allow as much again.
-            near = low - (high - low) / 2 <= published <= high + (high - low) / 2
-            rows.append(Figure(row.name, row.measured, f"published: {published:.1%}", met(near)))
+            against = f"published: {published:.1%}"
+            # A voxel this high needs no neighbour, so no correct program can find fewer.
+            floor = 1 - ndtr(t * (1 + 13 / s)) ** np.prod(shape)
+            if floor > published:
+                against += f", but lone voxels give {floor:.1%}"
+            near = low - (high - low) / 2 <= max(published, floor) <= high + (high - low) / 2
+            rows.append(Figure(row.name, row.measured, against, met(near)))
         return rows
 
     trials = [partial(_null_maps, *row[:3], count, seed) for row in _PUBLISHED]

@@ -66,7 +66,7 @@ def test_a_torn_record_is_reported_and_sigterm_saves_the_run(tmp_path):
         service.stop(kill=True)
         journal = service.runs / ".active" / "run" / "journal.bsj"
         journal.write_bytes(journal.read_bytes()[:-500])
-        service.start()
+        service.start(wait=False)  # a SUB socket subscribes anew only while it is read
         resumed = until(client, "resumed")[-1]
         assert resumed.index == 8 and "torn last record" in resumed.reason
         assert service.stop() == 0
