@@ -8,11 +8,37 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs.settings import Section, SettingsFile, beside
+from boldstream.service.inputs.settings import Section, SettingsFile, beside, listed
 from boldstream.streaming import DEFAULT_INPUT, DEFAULT_OUTPUT
+from boldstream.streaming.adapters.options import Options, read_echo
 
 DEFAULT_HTTP = "127.0.0.1:8765"
+PORTS = {"dicom": 11112, "pyneal": 5557, "afni": 7954, "vsend": 15000}
 _PATHS = ("data_dir", "protocol", "protocols", "keys", "tls_cert", "tls_key")
+
+
+class Source(Section, frozen=True):
+    """A folder to watch, or a receiver."""
+
+    kind: Literal["folder", "dicom", "pyneal", "afni", "vsend"] = "folder"
+    folder: str | None = None
+    existing: bool = False
+    first_number: Annotated[int, Meta(ge=0)] | None = None
+    patience_s: Annotated[float, Meta(ge=0)] = 300.0
+    listen: str | None = None
+    allow: list[str] = []
+    echo: int | str = 1
+    series: str | list[str] = []
+    tr: float | None = None
+
+    def __post_init__(self) -> None:
+        if (self.kind == "folder") != bool(self.folder) or (self.folder and self.listen):
+            raise InputError("give either folder, or a kind of receiver and perhaps listen")
+        _ = self.options
+
+    @property
+    def options(self) -> Options:
+        return Options(read_echo(self.echo), self.tr, tuple(listed(self.series)), self.first_number)
 
 
 class Config(Section, frozen=True):
@@ -30,6 +56,7 @@ class Config(Section, frozen=True):
     tls_cert: str | None = None
     tls_key: str | None = None
     http_hosts: list[str] = []
+    sources: Annotated[list[Source], Meta(max_length=8)] = []
 
 
 def load_config(path: Path | None) -> Config:
@@ -38,7 +65,13 @@ def load_config(path: Path | None) -> Config:
         return Config()
     config = SettingsFile(path).read(Config)
     paths = {name: getattr(config, name) for name in _PATHS}
-    return replace(config, **{k: str(beside(path, v)) for k, v in paths.items() if v})
+    sources = [
+        replace(source, folder=str(beside(path, source.folder))) if source.folder else source
+        for source in config.sources
+    ]
+    return replace(
+        config, sources=sources, **{k: str(beside(path, v)) for k, v in paths.items() if v}
+    )
 
 
 def split_address(address: str) -> tuple[str, int]:

@@ -63,6 +63,13 @@ class Server:
                 self._webhook = stack.enter_context(closing(webhook))
             session = Session(self.store, library, self._emit, board, metrics, config.silence_s)
             self._session = stack.enter_context(closing(session))
+            self.sources = None
+            if config.sources:
+                from boldstream.service.sources import Sources  # DICOM is slow to import
+
+                place = self.subscriber.endpoint, access.keys, config.insecure
+                sources = Sources(config.sources, *place, self.store.agenda.parent)
+                self.sources = stack.enter_context(closing(sources))
             self._context = Context(session, board, self.store, metrics, access)
             self._open = stack.pop_all()
         self._watch()
@@ -72,6 +79,8 @@ class Server:
         sys.setswitchinterval(0.0002)
         with self._open:
             self.http.start(make_app(self._context))
+            if self.sources:
+                self.sources.start()
             warm_up()
             gc.freeze()
             with self._session.lock:

@@ -5,7 +5,15 @@ from boldstream.streaming.client import Client
 from boldstream.streaming.codec import decode, decode_result, encode
 from boldstream.streaming.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
 from boldstream.streaming.errors import MessageError
-from boldstream.streaming.inbound import Inbound, RunEnd, RunStart, RunUpdate, Structural, Volume
+from boldstream.streaming.inbound import (
+    Inbound,
+    Notice,
+    RunEnd,
+    RunStart,
+    RunUpdate,
+    Structural,
+    Volume,
+)
 from boldstream.streaming.outbound import (
     Alert,
     Connectivity,
@@ -31,6 +39,7 @@ __all__ = [
     "Inbound",
     "Map",
     "MessageError",
+    "Notice",
     "Opinion",
     "Outbound",
     "Publisher",

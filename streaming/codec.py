@@ -21,7 +21,15 @@ from boldstream.streaming.headers import (
     check_header,
     voxel_type,
 )
-from boldstream.streaming.inbound import Inbound, RunEnd, RunStart, RunUpdate, Structural, Volume
+from boldstream.streaming.inbound import (
+    Inbound,
+    Notice,
+    RunEnd,
+    RunStart,
+    RunUpdate,
+    Structural,
+    Volume,
+)
 from boldstream.streaming.outbound import (
     Alert,
     Connectivity,
@@ -43,6 +51,7 @@ _INBOUND: _Layouts = {
     RunStart.topic: (RunStart, 0),
     RunUpdate.topic: (RunUpdate, 0),
     RunEnd.topic: (RunEnd, 0),
+    Notice.topic: (Notice, 0),
 }
 _OUTBOUND: _Layouts = {
     Map.topic: (MapHeader, 3),

@@ -10,7 +10,7 @@ from msgspec import Struct
 from boldstream.algorithms.arrays import Shape
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming import checks, limits
-from boldstream.streaming.inbound import RunEnd, RunStart, RunUpdate
+from boldstream.streaming.inbound import Notice, RunEnd, RunStart, RunUpdate
 from boldstream.streaming.outbound import MapState, Region
 
 _Row = tuple[float, float, float, float]
@@ -73,7 +73,7 @@ class OpinionHeader(MapHeader):
     note: str
 
 
-InboundHeader = VolumeHeader | StructuralHeader | RunStart | RunUpdate | RunEnd
+InboundHeader = VolumeHeader | StructuralHeader | Notice | RunStart | RunUpdate | RunEnd
 
 
 def voxel_type(spelling: str) -> np.dtype[Any]:
@@ -86,7 +86,9 @@ def voxel_type(spelling: str) -> np.dtype[Any]:
 
 def check_header(header: InboundHeader) -> None:
     checks.check_name(header.run, "the run name")
-    if isinstance(header, RunEnd):
+    if isinstance(header, Notice):
+        checks.check_range(len(header.message), "the message's length", 1, limits.MAX_NOTICE_CHARS)
+    if isinstance(header, RunEnd | Notice):
         return
     if isinstance(header, VolumeHeader | StructuralHeader) and header.study is not None:
         checks.check_name(header.study, "study")

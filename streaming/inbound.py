@@ -102,4 +102,13 @@ class RunEnd(Struct, frozen=True):
     run: str
 
 
-Inbound = Volume | Structural | RunStart | RunUpdate | RunEnd
+class Notice(Struct, frozen=True):
+    """Trouble at the sending end, which becomes an alert. ``run`` names the sender."""
+
+    topic: ClassVar[str] = "notice"
+
+    run: str
+    message: str
+
+
+Inbound = Volume | Structural | Notice | RunStart | RunUpdate | RunEnd

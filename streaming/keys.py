@@ -54,9 +54,9 @@ def read_token(folder: Path) -> str:
 
 
 def allowed_keys(folder: Path) -> set[bytes]:
-    """The public keys on the allow-list, as they stand in a handshake."""
+    """The keys on the allow-list, and ours for our own adapters, as a handshake has them."""
     keys = set()
-    for path in (folder / "allowed").glob("*.key"):
+    for path in [folder / _PUBLIC, *(folder / "allowed").glob("*.key")]:
         try:
             keys.add(z85.decode(_load(path, secret=False)[0]))
         except InputError:

@@ -9,6 +9,7 @@ MAX_CONTRASTS = 64
 MAX_CLIENTS = 64  # on each socket, and consoles
 MAX_STRUCTURAL_VOXELS = 2**25
 MAX_NAME_CHARS = 200
+MAX_NOTICE_CHARS = 1000
 MAX_EXPRESSION_CHARS = 10_000
 MAX_HEADER_BYTES = 8 * 2**20
 # The largest grid in the widest type.

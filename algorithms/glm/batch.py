@@ -1,10 +1,11 @@
 """The design matrix of a whole run at once, for work that is not recursive."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.glm.contrasts import ALL, Contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import LENGTH, HrfName, respond
 
@@ -29,3 +30,16 @@ def task_columns(events: Iterable[Event], times: F64, hrf: HrfName) -> tuple[lis
             response = respond(times[start:stop] - event.onset, np.array(event.duration), hrf)
             columns[event.trial_type][start:stop] += event.amplitude * response
     return list(columns), np.array(list(columns.values())).reshape(len(columns), len(times)).T
+
+
+def contrast_rows(contrast: Contrast, conditions: Sequence[str]) -> F64 | None:
+    """A contrast's weights on the columns of ``conditions``; None if it needs another."""
+    rows = np.zeros((len(contrast.rows), len(conditions)))
+    for row, weights in zip(rows, contrast.rows, strict=True):
+        for term, weight in weights.items():
+            if not conditions or term not in (ALL, *conditions):
+                return None
+            row += weight * (
+                1 / len(row) if term == ALL else np.array([c == term for c in conditions])
+            )
+    return rows

@@ -8,7 +8,17 @@ from typing import Annotated
 import typer
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.cli import analyze, demo, export, keys, replay, serve, validate
+from boldstream.service.cli import (
+    adapters,
+    analyze,
+    check,
+    demo,
+    export,
+    keys,
+    replay,
+    serve,
+    validate,
+)
 from boldstream.service.cli.output import plain
 
 app = typer.Typer(
@@ -21,8 +31,12 @@ app = typer.Typer(
 for command in (
     demo.demo,
     serve.serve,
+    adapters.watch,
+    adapters.receive,
+    check.check,
     replay.replay,
     analyze.analyze,
+    adapters.convert,
     export.export,
     keys.keys,
     validate.validate,

@@ -1,6 +1,7 @@
 """boldstream serve"""
 
 import signal
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -60,5 +61,10 @@ def serve(
     print(f"volumes in   {server.subscriber.endpoint}")
     print(f"results out  {server.publisher.endpoint}")
     print(f"console      {server.http.url}")
-    print(f"runs         {server.store.root}", flush=True)
+    print(f"runs         {server.store.root}")
+    for source, adapter in zip(
+        settings.sources, server.sources.adapters if server.sources else (), strict=True
+    ):
+        print(f"{source.kind:13}{adapter.place}")
+    sys.stdout.flush()
     server.run()

@@ -12,9 +12,9 @@ from nibabel.openers import ImageOpener
 
 from boldstream.algorithms.arrays import F64, Shape
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs import timing
-from boldstream.service.inputs.images import load, reading
 from boldstream.streaming import Volume, checks, limits
+from boldstream.streaming.files import timing
+from boldstream.streaming.files.images import load, reading
 
 __all__ = ["Recording", "open_recording"]
 

@@ -12,7 +12,7 @@ import msgspec
 from msgspec import inspect
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs.text import read_text
+from boldstream.streaming.files.text import read_text
 
 __all__ = ["Section", "SettingError", "SettingsFile", "at", "beside", "listed", "require"]
 

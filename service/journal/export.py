@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from boldstream.algorithms.errors import InputError
 from boldstream.service.journal.reader import JournalReader, update_of, volume_of
 from boldstream.service.journal.records import FILE, Began, Took, Updated
@@ -80,6 +82,8 @@ def _survey(reader: JournalReader) -> _Contents:
             case Took():
                 volume = volume_of(record, payload)
                 found.first = found.first or volume
+                if volume.slice_times and len(found.indices) < 3:  # the first can be wrong
+                    found.first = replace(found.first, slice_times=volume.slice_times)
                 found.indices.add(volume.index)
                 found.kinds.add((volume.data.dtype.str, volume.slope, volume.intercept))
     return found

@@ -8,9 +8,9 @@ from typing import BinaryIO
 import msgspec
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs.text import unreadable
 from boldstream.service.journal.records import CHECK, FORMAT, HEAD, MAGIC, TITLE, Record, Took
 from boldstream.streaming import RunUpdate, Volume, decode
+from boldstream.streaming.files.text import unreadable
 
 _DECODER = msgspec.json.Decoder(Record)
 _START = HEAD.size + CHECK.size

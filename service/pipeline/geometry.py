@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F32, F64, Shape
@@ -27,6 +28,11 @@ class Geometry:
             self.shape, self.affine, None if self.slice_times is None else self.slice_axis
         )
         self.voxel_mm3 = abs(float(np.linalg.det(self.affine[:3, :3])))
+
+    def timed_as(self, volume: Volume) -> "Geometry":
+        """The same with that volume's slice times."""
+        labels = {"series": self.series, "study": self.study, "affine": self.affine}
+        return Geometry(replace(volume, **labels), self.tr)
 
     def voxels(self, volume: Volume) -> F32:
         """A volume's values on the inner grid, x fastest."""

@@ -75,6 +75,8 @@ class Pipeline:
         missing = volume.index - self.index - 1
         self.index = index = volume.index
         self.stopwatch.start()
+        if self._finder and volume.slice_times:
+            self._adopt_times(volume, self._finder)
         voxels = self.geometry.voxels(volume)
         self.prepared = prepared = self._prepare(voxels)
         self.stopwatch.lap("motion")
@@ -115,6 +117,14 @@ class Pipeline:
             found.dof,
             analysis.table(name, found, final),
         )
+
+    def _adopt_times(self, volume: Volume, finder: ReferenceFinder) -> None:
+        """Scanners give the first volume no slice times, or wrong ones; later ones know better."""
+        old, new = self.geometry, self.geometry.timed_as(volume)
+        for place, (index, voxels) in enumerate(list(finder.recent)):
+            turned = new.inner.turn(old.inner.turn_back(voxels))
+            finder.recent[place] = index, np.asfortranarray(turned)
+        self.geometry = new
 
     def _prepare(self, voxels: F32) -> Prepared | None:
         if self._finder and self._finder.offer(self.index, voxels):

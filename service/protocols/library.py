@@ -1,13 +1,13 @@
 """The protocols that a service has, and which of them a run gets."""
 
 from collections.abc import Iterable
-from fnmatch import fnmatchcase
 
 from msgspec.structs import replace
 
 from boldstream.service.inputs.settings import listed, require
 from boldstream.service.protocols.setup import Setup
 from boldstream.streaming import RunStart
+from boldstream.streaming.adapters.options import fits
 
 
 class Library:
@@ -25,13 +25,11 @@ class Library:
         """The operator's choice, or else the protocol that the series description asks for."""
         if chosen in self.named:
             return self.named[chosen]
-        description = (series or "").strip().casefold()
         matches = [
             (len(pattern.replace("*", "")), name)
             for name, setup in self.named.items()
             for pattern in listed(setup.protocol.series) or [name]
-            if description
-            and fnmatchcase(description, pattern.strip().casefold().replace("[", "[[]"))
+            if fits(series, pattern)
         ]
         # Of "motor*" and "motor_left*", the longer says more.
         return self.named[max(matches)[1]] if matches else self.default

@@ -6,11 +6,11 @@ from pathlib import Path
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.events import check_onsets, read_events
-from boldstream.service.inputs.images import read_mask
 from boldstream.service.inputs.settings import SettingError, SettingsFile, at, beside, listed
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming import checks, limits
+from boldstream.streaming.files.images import read_mask
 
 __all__ = ["load_folder", "load_setup", "require_events"]
 
@@ -52,9 +52,14 @@ def _with_files(
 ) -> Setup:
     if path is None:
         return Setup(events=events)
-    with at("design", "events"):
-        if events is None and (names := listed(settings.design.events)):
-            events = _read_events([beside(path, name) for name in names], settings, tr)
+    if events is None:
+        with at("design", "events"):
+            if names := listed(settings.design.events):
+                events = _read_events([beside(path, name) for name in names], settings, tr)
+        with at("design", "blocks"):
+            if settings.design.blocks:
+                events = [*(events or ()), *_block_events(settings, tr or settings.tr)]
+                checks.check_events(events)
     brain, masks = None, {}
     with at("preprocessing", "mask"):
         if settings.preprocessing.mask:
@@ -78,6 +83,21 @@ def _read_events(paths: Sequence[Path], settings: Protocol, tr: float | None) ->
         events += found
     checks.check_events(events)
     return events
+
+
+def _block_events(settings: Protocol, tr: float | None) -> list[Event]:
+    unit = tr if settings.design.unit == "volumes" else 1.0
+    if unit is None:
+        raise InputError("blocks in volumes need the TR; set tr in the protocol, or give --tr")
+    events: list[Event] = []
+    for name, blocks in settings.design.blocks.items():
+        onsets, repeats = listed(blocks.onsets), range(blocks.count or 1)
+        total = len(events) + len(onsets) * len(repeats)
+        checks.check_range(total, "the number of events", 1, limits.MAX_EVENTS)
+        starts = (onset + n * (blocks.every or 0) for onset in onsets for n in repeats)
+        events += [Event(start * unit, blocks.duration * unit, name) for start in starts]
+    check_onsets(events, tr * settings.volumes if tr and settings.volumes else None, "the blocks")
+    return sorted(events, key=lambda event: event.onset)
 
 
 def _named(contrasts: Sequence[str]) -> dict[str, str]:

@@ -19,8 +19,23 @@ MAX_REGIONS = 64
 MAX_RULES = 128
 
 
+class Blocks(Section, frozen=True):
+    """The blocks of one condition: at each of ``onsets``, ``count`` of them ``every`` so often."""
+
+    onsets: NotNegative | list[NotNegative]
+    duration: NotNegative
+    every: Positive | None = None
+    count: Annotated[int, Meta(ge=1, le=5000)] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.every is None) != (self.count is None):
+            raise InputError("give every and count together")
+
+
 class Design(Section, frozen=True):
     events: str | list[str] = []
+    blocks: Annotated[dict[str, Blocks], Meta(max_length=limits.MAX_CONDITIONS)] = {}
+    unit: Literal["seconds", "volumes"] = "seconds"
     condition_column: str | None = None
     amplitude_column: str | None = None
     hrf: HrfName = "spm"
@@ -31,6 +46,8 @@ class Design(Section, frozen=True):
     ar_order: Annotated[int, Meta(ge=1, le=8)] | None = None
 
     def __post_init__(self) -> None:
+        if self.unit == "volumes" and not self.blocks:
+            raise InputError("unit is only for blocks; events files are always in seconds")
         if 0 < self.high_pass_s < 16:
             raise InputError("high_pass_s is a period in seconds: give 16 or more, or 0 for none")
 

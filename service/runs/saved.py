@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from boldstream.algorithms.arrays import Bools
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.preprocessing import gain_for
-from boldstream.service.inputs.images import read_image
-from boldstream.service.inputs.text import unreadable
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.runs import layout, series
 from boldstream.service.runs.snapshot import Brain, Published, Snapshot
 from boldstream.service.runs.summary import Summary, read_summary
 from boldstream.streaming import Alert, Map
+from boldstream.streaming.files.images import read_image
+from boldstream.streaming.files.text import unreadable
 
 Line = TypeVar("Line")
 

@@ -20,6 +20,7 @@ from boldstream.service.runs.store import Store
 from boldstream.service.runs.trace import Trace, likeliest
 from boldstream.streaming import (
     Inbound,
+    Notice,
     Outbound,
     RunEnd,
     RunStart,
@@ -82,6 +83,8 @@ class Session:
                 self._update(message, stamp)
             case RunEnd():
                 self._finish(message.run)
+            case Notice():
+                self._board.notify("source", message.message)
         if stamp:
             recent = list(self.agenda.senders.items())[-16:]
             self.agenda.senders = {**dict(recent), stamp.sender: stamp.seq + 1}
@@ -189,6 +192,8 @@ class Session:
                 return None
             self._two_senders(live)
             raise InputError(f"volume {volume.index} came before, with other voxels")
+        if relation == "duplicate" and trace.ended_by == "shutdown" and trace.resumable:
+            return relation  # after a restart, the watcher reads the series from its start
         if announced or volume.index == 0 or trace.stale or relation in ("conflict", "elsewhere"):
             return None
         if relation == "duplicate":

@@ -3,6 +3,7 @@
 import codecs
 import logging
 import re
+from functools import lru_cache
 from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
@@ -23,6 +24,12 @@ _MARKS = (
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+
+
+@lru_cache(256)
+def warn_once(message: str, *values: object) -> None:
+    """For what every file of a run would say again."""
+    log.warning(message, *values)
 
 
 def read_text(path: str | Path) -> str:

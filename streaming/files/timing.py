@@ -1,7 +1,6 @@
 """When a recording's volumes and slices were taken: from its BIDS sidecar, else its header."""
 
 import json
-import logging
 import math
 from pathlib import Path
 from typing import Any, Literal
@@ -12,10 +11,8 @@ from nibabel.filename_parser import splitext_addext
 from nibabel.spatialimages import HeaderDataError
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs.text import read_text
 from boldstream.streaming.checks import check_slice_times, check_tr
-
-log = logging.getLogger(__name__)
+from boldstream.streaming.files.text import read_text, warn_once
 
 _Direction = Literal["i", "j", "k", "i-", "j-", "k-"]
 # NIfTI's codes for units of time, and how many of each make a second.
@@ -28,6 +25,14 @@ class Sidecar(msgspec.Struct, rename="pascal"):
     slice_encoding_direction: _Direction | None = None
     phase_encoding_direction: str | None = None
     series_description: str | None = None
+    echo_time: float | list[float] | None = None
+    patient_name: Any = None
+    patient_id: Any = msgspec.field(default=None, name="PatientID")
+    patient_birth_date: Any = None
+
+    @property
+    def personal(self) -> list[str]:
+        return [str(v) for v in (self.patient_name, self.patient_id, self.patient_birth_date) if v]
 
 
 def read_sidecar(image_path: Path) -> Sidecar:
@@ -63,9 +68,9 @@ def find_tr(path: Path, sidecar: Sidecar, header: Any) -> float:
     except InputError as error:
         raise InputError(f"in {source}, {error}; set it with --tr") from None
     if units in _PER_SECOND and step > 0 and not math.isclose(tr, in_header, rel_tol=0.01):
-        log.warning("%s: using the sidecar's TR of %g s; the header has %g s", path, tr, in_header)
+        warn_once("%s: using the sidecar's TR of %g s; the header has %g s", path, tr, in_header)
     elif units == 0 and sidecar.repetition_time is None:
-        log.warning("%s: the header's TR has no unit; taken as %g s", path, tr)
+        warn_once("%s: the header's TR has no unit; taken as %g s", path, tr)
     return tr
 
 
@@ -95,7 +100,7 @@ def find_slice_times(
             return None
         check_slice_times(times, header.get_data_shape()[axis], tr)
     except InputError as error:
-        log.warning("%s: going on without slice times: %s", path, error)
+        warn_once("%s: going on without slice times: %s", path, str(error))
         return None
     return times
 

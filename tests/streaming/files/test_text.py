@@ -1,7 +1,7 @@
 import pytest
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs.text import MAX_TEXT_BYTES, read_text
+from boldstream.streaming.files.text import MAX_TEXT_BYTES, read_text
 
 TEXT = 'name = "Größe café"\nb = 1\n'
 

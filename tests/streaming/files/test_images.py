@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs.images import read_mask, resample_nearest
 from boldstream.service.protocols.setup import StoredMask
+from boldstream.streaming.files.images import read_mask, resample_nearest
 
 AFFINE = np.diag([2.0, 3.0, 4.0, 1.0])
 MASK = np.random.default_rng(0).random((6, 8, 4)) > 0.5

@@ -1,6 +1,5 @@
 """NIfTI and Analyze files, and carrying an image to another grid."""
 
-import logging
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,10 +14,10 @@ from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F64, Bools, Shape
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs.text import unreadable
 from boldstream.streaming.checks import check_affine
+from boldstream.streaming.files.text import unreadable, warn_once
 
-log = logging.getLogger(__name__)
+UNORIENTED = "the header has no orientation, so left and right are unknown"
 
 _MAX_IMAGE_VOXELS = 2**28
 # NIfTI's codes for units of length other than the millimetre.
@@ -42,8 +41,11 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: the file is cut short or damaged; copy it again") from None
 
 
-def load(path: Path) -> tuple[Any, F64]:
-    """A nibabel image, its voxels still on disk, and its affine in mm. Call within ``reading``."""
+def load(path: Path, shown: Path | None = None) -> tuple[Any, F64]:
+    """A nibabel image, its voxels still on disk, and its affine in mm. Call within ``reading``.
+
+    Warnings call the file ``shown``, if that is given.
+    """
     # nibabel reports a missing or forbidden file as one of unknown type.
     path.open("rb").close()
     image = nib.load(path, mmap=False)
@@ -54,17 +56,20 @@ def load(path: Path) -> tuple[Any, F64]:
 
     affine = np.array(image.affine, dtype=np.float64)
     header = image.header
-    if isinstance(header, nib.Nifti1Header):
-        oriented = header["sform_code"] or header["qform_code"]
-        if unit := _OTHER_UNITS.get(int(header["xyzt_units"]) & 0x07):
-            log.warning("%s: the header gives lengths in %s; converted to mm", path, unit[0])
-            affine[:3] *= unit[1]
-    else:
-        oriented = "mat" in image.file_map and Path(image.file_map["mat"].filename).exists()
-    if not oriented:
-        log.warning("%s: the header has no orientation, so left and right are unknown", path)
+    nifti = isinstance(header, nib.Nifti1Header)
+    if nifti and (unit := _OTHER_UNITS.get(int(header["xyzt_units"]) & 0x07)):
+        warn_once("%s: the header gives lengths in %s; converted to mm", shown or path, unit[0])
+        affine[:3] *= unit[1]
+    if not is_oriented(image):
+        warn_once("%s: %s", shown or path, UNORIENTED)
     check_affine(affine)
     return image, affine
+
+
+def is_oriented(image: Any) -> bool:
+    if isinstance(image.header, nib.Nifti1Header):
+        return bool(image.header["sform_code"] or image.header["qform_code"])
+    return "mat" in image.file_map and Path(image.file_map["mat"].filename).exists()
 
 
 def read_image(path: str | Path) -> tuple[NDArray[Any], F64]:

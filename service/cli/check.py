@@ -1,0 +1,74 @@
+"""boldstream check"""
+
+import shutil
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.cli import options
+from boldstream.service.cli.output import plain
+
+if TYPE_CHECKING:
+    from boldstream.service.protocols.rehearsal import Rehearsal
+
+
+def check(
+    file: Annotated[Path | None, Argument(metavar="[PROTOCOL]", help="A TOML protocol.")] = None,
+    events: options.Events = None,
+    tr: options.Tr = None,
+    contrast: options.Contrasts = None,
+    protocol: options.ProtocolFile = None,
+    out: Annotated[Path | None, Option(metavar="F.svg", help="Also save the drawing.")] = None,
+) -> None:
+    """Try a protocol before the subject is in the scanner, and draw its design."""
+    from boldstream.service.inputs.settings import listed
+    from boldstream.service.protocols.load import load_setup
+    from boldstream.service.protocols.rehearsal import rehearse
+    from boldstream.service.report.plots import design_plot
+
+    if not (file or protocol or events):
+        raise InputError("nothing to check; give a protocol file, or --events")
+    if out and out.suffix.lower() != ".svg":
+        raise InputError(f"--out {out}: the name must end in .svg")
+    setup = load_setup(file or protocol, events or (), contrast or (), tr)
+    settings, doubts = setup.protocol, []
+    if setup.events:
+        if settings.tr is None:
+            doubts.append("no TR is set, so the scanner's is used; drawn here with 2 s")
+        found = rehearse(setup, settings.tr or 2.0)
+        doubts += found.doubts
+        _draw(found)
+        if out:
+            out.write_text(design_plot(found.conditions, found.responses, found.tr), "utf-8")
+    else:
+        print("No events: motion and quality only, unless the stimulus computer sends some.")
+    facts = {
+        "series": listed(settings.series) or [setup.name or "any"],
+        "contrasts": [f"{name} = {text}" for name, text in settings.contrasts.items()]
+        or ["task = all conditions against baseline"] * bool(setup.events),
+        "regions": list(settings.regions),
+        "own rules": list(settings.triggers),
+    }
+    for name, values in facts.items():
+        if values:
+            print(f"{name + ':':11}{plain('; '.join(values))}")
+    for doubt in doubts:
+        print(f"warning: {plain(doubt)}", file=sys.stderr)
+    print("The protocol can be used." if not doubts else "The protocol can be used; see above.")
+
+
+def _draw(found: "Rehearsal") -> None:
+    import numpy as np
+
+    names = [plain(name)[:24] for name in found.conditions]
+    margin, volumes = max(map(len, names)) + 1, len(found.responses)
+    width = min(volumes, max(20, shutil.get_terminal_size().columns - margin - 2))
+    shades = " ▁▂▃▄▅▆▇█" if "utf" in sys.stdout.encoding.lower() else " .:-=+*#@"
+    print(f"Expected responses over {volumes} volumes of {found.tr:g} s:")
+    for name, column in zip(names, np.abs(found.responses.T), strict=True):
+        heights = [part.max() / (column.max() or 1) for part in np.array_split(column, width)]
+        print(f"{name:{margin}}|{''.join(shades[int(8.4 * h)] for h in heights)}|")
+    print(f"{'':{margin}}0 s{f'{volumes * found.tr:g} s':>{max(width - 1, 8)}}")

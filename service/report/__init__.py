@@ -1,0 +1,1 @@
+"""report.html: one file, to be read by people and filed."""

@@ -1,0 +1,1 @@
+"""From what scanners export or send, to our messages. docs/scanners.md has the methods."""

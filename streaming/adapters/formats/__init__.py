@@ -1,0 +1,1 @@
+"""File formats. Each reader turns a file into pieces of volumes."""

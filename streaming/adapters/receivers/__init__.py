@@ -1,0 +1,1 @@
+"""Servers for senders that sites already have."""

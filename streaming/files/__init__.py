@@ -1,0 +1,1 @@
+"""Reading text files and NIfTI images as people save them."""
