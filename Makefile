@@ -19,7 +19,7 @@ validate: .venv/.run
 	$(BIN)/boldstream validate $(if $(REST),--rest $(REST)) $(if $(TASK),--task $(TASK) --events $(EVENTS))
 
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks.latency $(TASK) $(EVENTS)
+	$(BIN)/python -m benchmarks $(TASK) $(EVENTS) $(if $(MOSAIC),--mosaic $(MOSAIC))
 
 clean:
 	rm -rf .venv build *.egg-info

@@ -1,1 +1,1 @@
-"""Speed measurements. Run each as ``python -m benchmarks.NAME``, on an otherwise idle machine."""
+"""Speed measurements: ``python -m benchmarks BOLD EVENTS``, on an otherwise idle machine."""

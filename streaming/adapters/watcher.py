@@ -110,9 +110,8 @@ class Watcher:
         self._images, self.newest = self._images + 1, max(self.newest, found[0])
         for piece in content.pieces:
             stack = self._assembler.add(piece)
-            midway = piece.index if piece.index is not None else (piece.instance or 1) - 1
-            if stack and stack.pieces == 1 and (midway or len(piece.slices) != piece.count):
-                self._catch_up(path, found, stack, midway)
+            if stack and stack.pieces == 1 and (piece.index or (piece.instance or 1) > 1):
+                self._catch_up(path, found, stack, piece.index or 0)
 
     def _failed(self, path: Path, waiting: _Pending, error: InputError, still: float) -> None:
         if isinstance(error, NotAnImage):

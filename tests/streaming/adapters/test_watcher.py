@@ -206,7 +206,7 @@ def test_nothing_of_the_patient_gets_out(tmp_path, caplog, monkeypatch):
     write(tmp_path / "Qwertson", files, prefix="Qwertson")
     (tmp_path / "Qwertson.dcm").write_bytes(as_bytes(files[0])[:400])
     nib.save(nib.AnalyzeImage(DATA[..., 0].astype("i2"), None), tmp_path / "Qwertson.hdr")
-    watching.until(lambda: "cut short" in watching.notices and "no number" in watching.notices)
+    watching.until(lambda: "its pixels" in watching.notices and "no number" in watching.notices)
     said = caplog.text + "".join(str(bytes(encode(message)[1])) for message in watching.sent)
     assert "motor" in said
     for private in ("qwertson", "zyx", "77123", "1961", PATIENT["PatientBirthDate"]):

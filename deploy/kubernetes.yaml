@@ -1,0 +1,95 @@
+# Each replica serves one scanner, with its own disk and its own Service. To add a scanner, raise
+# replicas and copy a Service. Scanners are not interchangeable, so nothing balances between them.
+#
+#   kubectl create secret generic boldstream-keys --from-file=keys/service.key \
+#     --from-file=keys/service.key_secret --from-file=keys/token
+#   kubectl create configmap boldstream-allowed --from-file=keys/allowed
+apiVersion: apps/v1
+kind: StatefulSet
+metadata: {name: boldstream}
+spec:
+  serviceName: boldstream
+  replicas: 2
+  podManagementPolicy: Parallel
+  # Upgrade by deleting a pod while its scanner is idle.
+  updateStrategy: {type: OnDelete}
+  selector:
+    matchLabels: {app: boldstream}
+  template:
+    metadata:
+      labels: {app: boldstream}
+    spec:
+      terminationGracePeriodSeconds: 120
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: boldstream
+          image: boldstream:0.1.0
+          ports:
+            - {name: input, containerPort: 5555}
+            - {name: output, containerPort: 5556}
+            - {name: http, containerPort: 8765}
+          # No CPU limit: being throttled would delay volumes.
+          resources:
+            requests: {cpu: "2", memory: 2Gi}
+            limits: {memory: 6Gi}
+          startupProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 2
+            failureThreshold: 300
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: data, mountPath: /data}
+            - {name: keys, mountPath: /keys, readOnly: true}
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        - name: tmp
+          emptyDir: {}
+        - name: keys
+          projected:
+            defaultMode: 0440
+            sources:
+              - secret: {name: boldstream-keys}
+              - configMap:
+                  name: boldstream-allowed
+                  items:
+                    - {key: scanner.key, path: allowed/scanner.key}
+  volumeClaimTemplates:
+    - metadata: {name: data}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 200Gi}
+---
+apiVersion: v1
+kind: Service
+metadata: {name: boldstream-prisma}
+spec:
+  type: LoadBalancer
+  selector: {statefulset.kubernetes.io/pod-name: boldstream-0}
+  ports:
+    - {name: input, port: 5555}
+    - {name: output, port: 5556}
+    - {name: http, port: 8765}
+---
+apiVersion: v1
+kind: Service
+metadata: {name: boldstream-terra}
+spec:
+  type: LoadBalancer
+  selector: {statefulset.kubernetes.io/pod-name: boldstream-1}
+  ports:
+    - {name: input, port: 5555}
+    - {name: output, port: 5556}
+    - {name: http, port: 8765}
