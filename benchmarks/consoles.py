@@ -41,7 +41,7 @@ def _view(url: str) -> None:
         with opener.open(f"{url}/api/runs/current/{part}") as reply:
             return json.load(reply)
 
-    with connect(url.replace("http", "ws") + "/api/live", proxy=None, max_size=None) as feed:
+    with connect(url.replace("http", "ws") + "/ws", proxy=None, max_size=None) as feed:
         grid = None
         for text in feed:
             run = json.loads(text).get("run")

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from nibabel.filename_parser import splitext_addext
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.runs.nifti import sidecar, write_image, write_series
+from boldstream.service.runs.nifti import check_image_name, sidecar, write_image, write_series
 from boldstream.streaming import Structural, Volume
 from boldstream.streaming.adapters.options import Options
 from boldstream.streaming.adapters.watcher import read_folder
@@ -21,8 +21,7 @@ def convert(
     folder: Path, out: Path, options: Options, advance: Callable[[int, int], None]
 ) -> list[Volume] | Structural:
     """Write the folder's one run with its sidecar, or else its one structural image."""
-    if not out.name.lower().endswith((".nii", ".nii.gz")):
-        raise InputError(f"--out {out}: the name must end in .nii or .nii.gz")
+    check_image_name(out)
     faults: list[str] = []
     left_out: list[str] = []
     runs: dict[str, list[Volume]] = {}

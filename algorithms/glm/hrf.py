@@ -1,6 +1,6 @@
 """Haemodynamic response functions, and the response to a list of events."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Literal
 
@@ -61,3 +61,21 @@ def regressor(events: Iterable[Event], times: F64, hrf: HrfName = "spm") -> F64:
     for event in events:
         total += event.amplitude * respond(times - event.onset, np.array(event.duration), hrf)
     return total
+
+
+def varied_responses(
+    events: Iterable[Event], rng: np.random.Generator, count: int
+) -> Callable[[float], F64]:
+    """The responses at some time of ``count`` people, whose HRFs peak 3 to 8 s after an impulse."""
+    low, high = (4.0, 0.7, 12.0, 0.7, 0.1), (9.0, 1.3, 20.0, 1.3, 0.35)
+    mean, scale, under_mean, under_scale, ratio = rng.uniform(low, high, (count, 5)).T
+    table = np.array([(e.onset, e.onset + (e.duration or 1.0)) for e in events]).reshape(-1, 2)
+
+    def at(time: float) -> F64:
+        going = table[(table[:, 0] < time) & (time < table[:, 1] + LENGTH)]
+        lags = np.maximum(time - going, 0)[..., None]
+        steps = gammainc(mean / scale, lags / scale)
+        steps -= ratio * gammainc(under_mean / under_scale, lags / under_scale)
+        return np.asarray((steps[:, 0] - steps[:, 1]).sum(axis=0) / (1 - ratio))
+
+    return at

@@ -8,16 +8,17 @@ from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.detection.confirmed import Defer
-from boldstream.algorithms.detection.regions import find_regions
+from boldstream.algorithms.detection.regions import Regions, find_regions
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.model import ModelSettings, RecursiveGlm
 from boldstream.algorithms.lattice import Lattice
-from boldstream.algorithms.mapping import TIERS, ContrastMap, DetectionSettings, Mapper
+from boldstream.algorithms.mapping import TIERS, ContrastMap, DetectionSettings, Mapper, Tier
 from boldstream.algorithms.motion import brain_mask
 from boldstream.algorithms.preprocessing import Prepared, PreprocessingSettings, Preprocessor
 from boldstream.algorithms.quality.breathing import BreathingFilter
 from boldstream.service.pipeline.geometry import Geometry
+from boldstream.service.protocols.schema import Design
 from boldstream.service.protocols.setup import Setup
 from boldstream.streaming import Region
 
@@ -64,13 +65,7 @@ class Analysis:
         self.model = RecursiveGlm(
             self.lattice,
             geometry.tr,
-            ModelSettings(
-                design.hrf,
-                design.derivatives,
-                design.high_pass_s or None,
-                design.noise,
-                design.ar_order,
-            ),
+            model_settings(design),
             self.confounds,
             None if times is None else inner.along_last(np.array(times)),
         )
@@ -104,19 +99,8 @@ class Analysis:
                 None if change is None else regions.sums(change[regions.members]) / regions.sizes
             )
             p = self.mapper.region_p(name, tier, found, regions) if final else None
-            rows += [
-                Region(
-                    tier,
-                    int(size),
-                    float(size * self._geometry.voxel_mm3),
-                    float(regions.peaks[row]),
-                    _point(regions.peak_mm[row]),
-                    _point(regions.centroid_mm[row]),
-                    None if means is None else float(means[row]),
-                    None if p is None else float(p[row]),
-                )
-                for row, size in enumerate(regions.sizes[: None if final else LISTED])
-            ]
+            affine = self._geometry.affine
+            rows += listed_regions(regions, tier, affine, None if final else LISTED, means, p)
         return rows
 
     def _breathing(self) -> BreathingFilter | None:
@@ -159,6 +143,37 @@ class Analysis:
         if not parts or not all(part.any() for part in parts):
             return None
         return np.asarray(np.any(parts, axis=0))
+
+
+def model_settings(design: Design) -> ModelSettings:
+    return ModelSettings(
+        design.hrf, design.derivatives, design.high_pass_s or None, design.noise, design.ar_order
+    )
+
+
+def listed_regions(
+    regions: Regions,
+    tier: Tier,
+    affine: F64,
+    most: int | None,
+    means: F64 | None = None,
+    p: F64 | None = None,
+) -> list[Region]:
+    """The ``most`` largest, as messages have them."""
+    voxel_mm3 = abs(float(np.linalg.det(affine[:3, :3])))
+    return [
+        Region(
+            tier,
+            size,
+            size * voxel_mm3,
+            float(regions.peaks[row]),
+            _point(regions.peak_mm[row]),
+            _point(regions.centroid_mm[row]),
+            None if means is None else float(means[row]),
+            None if p is None else float(p[row]),
+        )
+        for row, size in enumerate(regions.sizes[:most].tolist())
+    ]
 
 
 def _point(mm: F64) -> tuple[float, float, float]:

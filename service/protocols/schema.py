@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from boldstream.algorithms.detectors import DetectorName
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.hrf import HrfName
 from boldstream.service.inputs.settings import Section, at, listed, require
@@ -66,6 +67,8 @@ class Detection(Section, frozen=True):
     s: Annotated[float, Meta(ge=1, le=1e9)] = 4.0
     provisional_s: Annotated[float, Meta(ge=1, le=1e9)] = 6.0
     search: str | list[str] = []
+    detector: DetectorName | list[DetectorName] = []
+    rft_smoothing_mm: Annotated[float, Meta(ge=0, le=30)] = 8.0
 
 
 class QualitySettings(Section, frozen=True):

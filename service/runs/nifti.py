@@ -12,7 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.errors import InputError
 from boldstream.streaming import Volume
+
+
+def check_image_name(path: Path) -> None:
+    if not path.name.lower().endswith((".nii", ".nii.gz")):
+        raise InputError(f"--out {path}: the name must end in .nii or .nii.gz")
 
 
 def write_image(path: Path, values: NDArray[Any], affine: F64) -> None:

@@ -46,6 +46,15 @@ class Series:
             os.preadv(self._file, [row.data], index * row.nbytes)
         return self.reference + np.float32(_UNIT) * row.astype(np.float32)
 
+    def block(self, indices: Ints, voxels: slice) -> F32:
+        """``[volume, voxel]`` for a range of the voxels."""
+        reference = self.reference[voxels]
+        rows = np.zeros((len(indices), len(reference)), "<i2")
+        for row, index in zip(rows, indices.tolist(), strict=True):
+            if self._file is not None:
+                os.preadv(self._file, [row.data], 2 * (index * len(self.reference) + voxels.start))
+        return reference + np.float32(_UNIT) * rows.astype(np.float32)
+
     def mean(self, voxels: Ints, indices: Ints) -> F32:
         """The mean of some voxels, given in rising order, at each of these volumes."""
         span = np.zeros(voxels[-1] - voxels[0] + 1, "<i2")

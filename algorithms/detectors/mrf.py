@@ -1,0 +1,107 @@
+"""Bayesian segmentation with a Markov random field (Rajapakse and Piyaratna 2001)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from boldstream.algorithms.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.detectors.base import NO_CONTROL, Detector, Finding, neighbours
+from boldstream.algorithms.jit import kernel
+
+Spins = NDArray[np.int8]  # 1 active, -1 not; a last 0 stands for every voxel outside the mask
+
+_ROUNDS = 100
+_START = 3.0  # the paper's T0
+# Each combination of the face neighbours' sum and the edge neighbours'.
+_CONTEXTS = np.array([(1.0, a, b) for a in range(-6, 7) for b in range(-12, 13)])
+
+
+class Mrf(Detector):
+    always_splits = True
+
+    def detect(self, z: F32) -> Finding:
+        return Finding(segment(z, neighbours(self.scene.lattice, 2)), NO_CONTROL, z)
+
+
+def segment(z: F32, near: Ints) -> Bools:
+    """The most probable two classes, by simulated annealing from a k-means start."""
+    rng, values = np.random.default_rng(0), z.astype(np.float64)
+    spins = np.append(np.where(_two_means(values), 1, -1), 0).astype(np.int8)
+    table, prior = near.astype(np.uint32), np.zeros(3)
+    for turn in range(_ROUNDS):
+        active = spins[:-1] > 0
+        if min(active.sum(), (~active).sum()) < 2:
+            break
+        prior = fit_prior(_count_contexts(spins, table), prior)
+        odds = _log_density(values, values[active]) - _log_density(values, values[~active])
+        # The wider class would also claim the far tail on the other class's side.
+        odds = np.where(values < values[~active].mean(), np.minimum(odds, 0), odds)
+        allowance = _START / (3 * (turn + 1)) * rng.standard_exponential(len(z))
+        if not _sweep(spins, table, odds, prior, allowance):
+            break
+    return spins[:-1] > 0
+
+
+def fit_prior(counts: Ints, start: F64) -> F64:
+    """The log odds of a voxel's being active, and what each face and edge neighbour adds.
+
+    This is maximum pseudo-likelihood. A slight penalty keeps it finite for a perfectly smooth map.
+    """
+    active, total, weights = counts[:, 1], counts.sum(axis=1), start.copy()
+    for _ in range(50):
+        chance = expit(_CONTEXTS @ weights)
+        slope = _CONTEXTS.T @ (active - total * chance) - weights
+        curve = (_CONTEXTS.T * (total * chance * (1 - chance))) @ _CONTEXTS + np.eye(3)
+        step = np.linalg.solve(curve, slope)
+        weights += step / max(1.0, float(np.abs(step).max()) / 0.3)
+        if np.abs(step).max() < 1e-4:
+            break
+    return weights
+
+
+def _two_means(values: F64) -> Bools:
+    cut = (values.min() + values.max()) / 2
+    for _ in range(200 if np.ptp(values) else 0):
+        above = values > cut
+        cut, before = (values[above].mean() + values[~above].mean()) / 2, cut
+        if cut == before:
+            break
+    return np.asarray(values > cut)
+
+
+def _log_density(values: F64, sample: F64) -> F64:
+    spread = max(float(sample.std()), 1e-3)
+    return np.asarray(-0.5 * ((values - sample.mean()) / spread) ** 2 - np.log(spread))
+
+
+@kernel
+def _sums(spins: Spins, near: NDArray[Any], v: int) -> tuple[int, int]:
+    faces = edges = 0
+    for k in range(6):
+        faces += spins[near[v, k]]
+    for k in range(6, 18):
+        edges += spins[near[v, k]]
+    return faces, edges
+
+
+@kernel
+def _count_contexts(spins: Spins, near: NDArray[Any]) -> Ints:
+    counts = np.zeros((13 * 25, 2), np.int64)
+    for v in range(len(near)):
+        faces, edges = _sums(spins, near, v)
+        counts[(faces + 6) * 25 + edges + 12, (spins[v] + 1) // 2] += 1
+    return counts
+
+
+@kernel
+def _sweep(spins: Spins, near: NDArray[Any], odds: F64, prior: F64, allowance: F64) -> int:
+    """Metropolis: a flip is taken if it costs less energy than its random allowance."""
+    flips = 0
+    for v in range(len(near)):
+        faces, edges = _sums(spins, near, v)
+        if spins[v] * (odds[v] + prior[0] + prior[1] * faces + prior[2] * edges) < allowance[v]:
+            spins[v] = -spins[v]
+            flips += 1
+    return flips
