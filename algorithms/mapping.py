@@ -85,6 +85,19 @@ class Mapper:
         }
         self._statistics: dict[str, Statistic | None] = dict.fromkeys(self.contrasts)
 
+    def hold(self) -> None:
+        """Confirm nothing, and spend no alpha, until `search_in` says where."""
+        for tier in self._tiers.values():
+            tier.held = True
+
+    def search_in(self, search: Bools | None) -> None:
+        self._within["confirmed"] = self._within["provisional"] if search is None else search
+        for tier in self._tiers.values():
+            tier.search_in(self._within["confirmed"])
+
+    def statistic(self, name: str) -> Statistic | None:
+        return self._statistics[name]
+
     def fit(
         self,
         index: int,

@@ -13,6 +13,10 @@ from boldstream.algorithms.arrays import F32, F64, Shape
 Mapping = Callable[[F64], F64]  # from points [..., 3] in one world to those of another
 
 
+def inverse(matrix: F64) -> F64:
+    return np.asarray(np.linalg.inv(matrix), np.float64)
+
+
 def moved(matrix: F64, points: F64) -> F64:
     return np.asarray(points @ matrix[:3, :3].T + matrix[:3, 3])
 
@@ -51,7 +55,7 @@ class Image:
 
     def at(self, points: F64, order: int = 1, extend: bool = False) -> F32:
         """The values at places in the world; outside the image 0, unless it is to ``extend``."""
-        voxels = np.moveaxis(moved(np.linalg.inv(self.affine), points), -1, 0)
+        voxels = np.moveaxis(moved(inverse(self.affine), points), -1, 0)
         mode = "nearest" if extend else "grid-constant"
         data = self.data.view(np.uint8) if self.data.dtype == bool else self.data
         return np.asarray(ndimage.map_coordinates(data, voxels, np.float32, order, mode))

@@ -49,9 +49,8 @@ def _view(url: str) -> None:
                 index, grid = run["index"], grid or get("grid")
                 peaks = [r["peak_mm"] for r in get("map")["regions"] if r["tier"] == "confirmed"]
                 x, y, z = _voxel(grid, peaks[0]) if peaks else (side // 2 for side in grid["shape"])
-                get(
-                    f"course?tier=confirmed&voxel={x + grid['shape'][0] * (y + grid['shape'][1] * z)}"
-                )
+                width, height, _ = grid["shape"]
+                get(f"course?tier=confirmed&voxel={x + width * (y + height * z)}")
 
 
 def _voxel(grid: dict, mm: list[float]) -> list[int]:

@@ -49,8 +49,8 @@ def long_run(scan: Scan, count: int = 5000) -> None:
                         pairs.append((early, timed(sender, client, next(volumes))))
                 early, late = np.median(pairs, axis=0)
                 print(
-                    f"  volume {round(volume.index, -3):,}: {late:.1f} ms, {late / early:.2f} times "
-                    f"volume 100; {_megabytes(service):.0f} MB",
+                    f"  volume {round(volume.index, -3):,}: {late:.1f} ms, {late / early:.2f} "
+                    f"times volume 100; {_megabytes(service):.0f} MB",
                     flush=True,
                 )
 

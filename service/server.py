@@ -12,6 +12,7 @@ from time import perf_counter
 from boldstream.algorithms.errors import InputError
 from boldstream.service.board import Board
 from boldstream.service.config import Config
+from boldstream.service.consulting import Consulting
 from boldstream.service.logs import log_result
 from boldstream.service.metrics import Metrics
 from boldstream.service.protocols.library import Library
@@ -28,6 +29,7 @@ from boldstream.streaming import (
     MessageError,
     Outbound,
     Publisher,
+    Quality,
     RunState,
     Subscriber,
     Volume,
@@ -70,7 +72,12 @@ class Server:
                 place = self.subscriber.endpoint, access.keys, config.insecure
                 sources = Sources(config.sources, *place, self.store.agenda.parent)
                 self.sources = stack.enter_context(closing(sources))
-            self._context = Context(session, board, self.store, metrics, access)
+            self._consulting = stack.enter_context(
+                closing(
+                    Consulting(lambda id: self._context.snapshot(id), self._emit, board.changed)
+                )
+            )
+            self._context = Context(session, board, self.store, metrics, access, self._consulting)
             self._open = stack.pop_all()
         self._watch()
 
@@ -124,6 +131,8 @@ class Server:
         self._board.observe(message)
         self._metrics.observe(message)
         log_result(message)
+        if isinstance(message, Quality) and (run := self._board.run) and run.name == message.run:
+            self._consulting.follow(run)
         if self._webhook and isinstance(message, Alert) and not message.acknowledged:
             self._webhook.post(message)
 

@@ -25,6 +25,7 @@ class Region(Struct, frozen=True):
     centroid_mm: tuple[float, float, float]
     percent_change: float | None = None
     p_corrected: float | None = None
+    template_mm: tuple[float, float, float] | None = None  # of the peak
 
 
 class BrainMap(Struct, frozen=True, eq=False, dict=True):

@@ -9,7 +9,7 @@ from boldstream.algorithms.anatomy import fuzzy_templates as fuzzy
 from boldstream.algorithms.anatomy.warp import Warp, affine_fit, bend, coarse_brain
 from boldstream.algorithms.arrays import F32, F64, Ints
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.resampling import Image, moved
+from boldstream.algorithms.resampling import Image, inverse, moved
 
 MAX_STRUCTURES = 32
 _MARGIN = 14.0  # mm around the structures
@@ -77,7 +77,7 @@ class Atlas:
         """Labels on the middle's grid, brought to the T1's."""
         here, result = Image(labels, self.space.middle.affine), np.zeros(t1.shape, np.int32)
         if labels.any():
-            there = moved(np.linalg.inv(t1.affine), warp.to_subject(here.places()))
+            there = moved(inverse(t1.affine), warp.to_subject(here.places()))
             low = np.clip(there.min(axis=0) - 2, 0, t1.shape).astype(int)
             high = np.clip(there.max(axis=0) + 3, 0, t1.shape).astype(int)
             voxels = np.moveaxis(np.indices(high - low), 0, -1) + low

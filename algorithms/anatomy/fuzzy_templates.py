@@ -62,7 +62,7 @@ def memberships(template: F32, image: F32) -> F32:
 
 
 def best_cut(fused: F32, truth: Bools) -> tuple[float, float]:
-    """The threshold with the best mean of the thesis's volume and overlap indices, and that mean."""
+    """The cut with the best mean of the thesis's volume and overlap indices, and that mean."""
     near, size = fused >= _CUTS[0], max(int(truth.sum()), 1)
     above = fused[near] >= _CUTS[:, None]
     scores = (

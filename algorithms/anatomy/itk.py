@@ -8,7 +8,7 @@ import numpy as np
 
 from boldstream.algorithms.arrays import F32, F64
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.resampling import Image
+from boldstream.algorithms.resampling import Image, inverse
 
 
 @cache
@@ -47,9 +47,7 @@ def mutual_information_fit(
     method.SetOptimizerScales([60.0**2] * (3 if rigid else 9) + [1.0] * 3)
     method.SetInitialTransform(transform, inPlace=True)
     try:
-        method.Execute(
-            _image(fixed), _image(Image(moving.data, np.linalg.solve(start, moving.affine)))
-        )
+        method.Execute(_image(fixed), _image(Image(moving.data, inverse(start) @ moving.affine)))
     except RuntimeError:
         return start, 0.0
     matrix = np.eye(4)

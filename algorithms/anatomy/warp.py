@@ -9,7 +9,7 @@ from boldstream.algorithms.anatomy.itk import demons
 from boldstream.algorithms.anatomy.linear import register
 from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.resampling import Image, detail_agreement, moved
+from boldstream.algorithms.resampling import Image, detail_agreement, inverse, moved
 
 _SIMILAR = 0.4
 _STRETCH = (0.55, 1.5)  # an infant's brain to a very large one
@@ -26,7 +26,7 @@ class Warp:
         return moved(self.matrix, points + self._shift(points))
 
     def to_template(self, points: F64) -> F64:
-        found = target = moved(np.linalg.inv(self.matrix), points)
+        found = target = moved(inverse(self.matrix), points)
         for _ in range(12):  # half steps also converge where the warp stretches much
             found = found + 0.6 * (target - found - self._shift(found))
         return found

@@ -10,7 +10,7 @@ from boldstream.algorithms.arrays import F64
 
 
 def granger(series: F64, order: int = 1) -> tuple[F64, F64] | None:
-    """``[from, to]``: the log ratio of residual variances, and its F test's p. None if too short."""
+    """``[from, to]``: the log ratio of residual variances, and its p. None if too short."""
     if len(series) <= order:
         return None
     windows = sliding_window_view(series, order + 1, axis=0)

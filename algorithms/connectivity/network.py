@@ -29,7 +29,7 @@ def edge_probabilities(runs: Sequence[F64], seed: int = 0) -> F64:
         raise InputError(f"a network can have {MAX_REGIONS} regions at most")
     steps = []
     for series in runs:
-        states, whole = ternary(series), np.isfinite(series).all(axis=1)
+        states, whole = ternary(series), np.isfinite(series.sum(axis=1))
         steps.append(np.stack([states[:-1], states[1:]], axis=1)[whole[:-1] & whole[1:]])
     bounds = np.cumsum([0, *map(len, steps)])
     draws = np.random.default_rng(seed).random((_BURN_IN + _SAMPLES * _INTERVAL, 4))

@@ -46,24 +46,29 @@ class ConfirmedTier:
     def __init__(
         self, model: RecursiveGlm, search: Bools, alpha: float, s: float, rows: int, defer: Defer
     ) -> None:
-        self._model, self._search, self._defer = model, search, defer
+        self._model, self._s, self._defer = model, s, defer
         self._spending = Spending(alpha, model.tr)
         pool = max(POOL, 4 * rows)
         self._shams = Shams(model, pool)
         self._sums = ShamSums(pool, model.lattice.count)
-        self._clusterer = Clusterer(Lattice(model.lattice.image(search)), s)
-        self._calibration = Calibration(
-            self._sums, self._clusterer.lattice, search, s, self._spending.shams
-        )
+        self.search_in(search)
         self._coming: deque[tuple[int, Callable[[], Verdict]]] = deque()
         self._handed_over: Callable[[], None] = lambda: None
         self.verdict: Verdict | None = None
+
+    def search_in(self, search: Bools) -> None:
+        """Only while the tier is `held`, before its first look."""
+        self._search, self.held = search, False
+        self._clusterer = Clusterer(Lattice(self._model.lattice.image(search)), self._s)
+        self._calibration = Calibration(
+            self._sums, self._clusterer.lattice, search, self._s, self._spending.shams
+        )
 
     def add(self, residuals: F32, real: Statistic | None, planned: int | None) -> None:
         """Follow the model's latest update."""
         self._shams.add(residuals, real)
         index = self._model.index
-        ready = real is not None and self._model.dof >= _FIRST_LOOK_DOF
+        ready = real is not None and not self.held and self._model.dof >= _FIRST_LOOK_DOF
         share = self._spending.share(index, planned) if ready else 0.0
         if share or self._shams.pending >= _BATCH:
             self._hand_over()

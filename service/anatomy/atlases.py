@@ -1,6 +1,5 @@
-"""Atlas files, the folders that they are built from, and the names of their labels."""
+"""Atlas files, and the folders that they are built from."""
 
-import re
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
@@ -11,40 +10,12 @@ import numpy as np
 from boldstream.algorithms.anatomy.atlas import MAX_STRUCTURES, Atlas, Example, Space
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.resampling import Image
-from boldstream.service.inputs.settings import require
+from boldstream.service.anatomy.structures import STRUCTURES
 from boldstream.streaming.files.images import read_image
 from boldstream.streaming.files.text import unreadable
 
 FORMAT = 1
-# FreeSurfer's numbers, left and right.
-STRUCTURES = {
-    "thalamus": (10, 49),
-    "caudate": (11, 50),
-    "putamen": (12, 51),
-    "pallidum": (13, 52),
-    "hippocampus": (17, 53),
-    "amygdala": (18, 54),
-    "accumbens": (26, 58),
-}
-_NAMES = {name: list(pair) for name, pair in STRUCTURES.items()} | {
-    f"{side} {name}": [number]
-    for name, pair in STRUCTURES.items()
-    for side, number in zip(("left", "right"), pair, strict=True)
-}
 _MOST_BYTES = 2**30
-
-
-def label_numbers(label: str | int) -> list[int]:
-    """A structure with no side means both."""
-    if isinstance(label, int):
-        return [label]
-    name = " ".join(re.split(r"[\s_-]+", label.strip().lower()))
-    require(name, _NAMES, "structure")
-    return _NAMES[name]
-
-
-def label_name(number: int) -> str:
-    return next((name for name, own in _NAMES.items() if own == [number]), f"label {number}")
 
 
 def read_subject(folder: Path) -> tuple[Image, Image]:

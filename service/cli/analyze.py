@@ -16,14 +16,24 @@ def analyze(
     tr: options.Tr = None,
     contrast: options.Contrasts = None,
     protocol: options.ProtocolFile = None,
+    detector: options.Detectors = None,
+    t1: options.T1 = None,
+    noise: Annotated[
+        str | None, Option(metavar="spm99", help="Also fit SPM99's model, for the detectors.")
+    ] = None,
 ) -> None:
     """Run the live pipeline on a recorded run, without sockets."""
     from boldstream.service.inputs.recording import open_recording
+    from boldstream.service.inputs.settings import require
     from boldstream.service.protocols.load import load_setup, require_events
     from boldstream.service.runs import offline
     from boldstream.streaming import Map, Outbound, Quality
 
-    setup = load_setup(protocol, events or (), contrast or (), tr)
+    setup = load_setup(protocol, events or (), contrast or (), tr, t1).with_detectors(
+        detector or ()
+    )
+    spm99 = noise is not None
+    require((noise or "spm99").lower(), ["spm99"], "batch noise model")
     require_events(setup)
     recording = open_recording(bold, setup.protocol.tr)
     notes: dict[str, str] = {}
@@ -36,6 +46,8 @@ def analyze(
                 advance(result.index + 1, ", ".join(list(notes.values())[:2]))
 
         advance(0, "loading the kernels (compiling takes half a minute the first time)")
-        summary = offline.analyze(recording.volumes(options.run_name(bold)), setup, out, show)
+        summary = offline.analyze(
+            recording.volumes(options.run_name(bold)), setup, out, show, spm99
+        )
     print_summary(summary)
-    print(f"Results are in {plain(str(out))}")
+    print(f"Results are in {plain(str(out))}; open report.html there")

@@ -11,7 +11,9 @@ from boldstream.algorithms.errors import InputError
 from boldstream.service.cli import (
     adapters,
     analyze,
+    atlas,
     check,
+    compare,
     demo,
     export,
     keys,
@@ -37,11 +39,13 @@ for command in (
     replay.replay,
     analyze.analyze,
     adapters.convert,
+    compare.compare,
     export.export,
     keys.keys,
     validate.validate,
 ):
     app.command()(command)
+app.add_typer(atlas.app, name="atlas")
 
 
 def _show_version(asked: bool) -> None:

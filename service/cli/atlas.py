@@ -20,6 +20,7 @@ def build(
 ) -> None:
     """Learn fuzzy templates from labelled, skull-stripped brains."""
     from boldstream.service.anatomy import atlases
+    from boldstream.service.anatomy.structures import label_name
 
     out = _file(out)
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -27,7 +28,7 @@ def build(
         advance(0, "")
         atlas = atlases.build(folders, lambda done: advance(done, ""))
     atlases.write_atlas(out, atlas)
-    print(f"Wrote {plain(str(out))}: {', '.join(map(atlases.label_name, atlas.numbers))}")
+    print(f"Wrote {plain(str(out))}: {', '.join(map(label_name, atlas.numbers))}")
 
 
 @app.command()
@@ -41,6 +42,7 @@ def label(
 
     from boldstream.algorithms.resampling import Image
     from boldstream.service.anatomy import atlases
+    from boldstream.service.anatomy.structures import label_name
     from boldstream.service.runs.nifti import check_image_name, write_image
     from boldstream.streaming.files.images import read_image
 
@@ -54,7 +56,7 @@ def label(
     write_image(out, found.data, affine)
     for number in learned.numbers:
         size = np.count_nonzero(found.data == number) * abs(np.linalg.det(affine)) / 1000
-        print(f"{number:4}  {atlases.label_name(number):18}{size:5.1f} ml")
+        print(f"{number:4}  {label_name(number):18}{size:5.1f} ml")
     print(f"Wrote {plain(str(out))}")
 
 

@@ -24,6 +24,15 @@ ProtocolFile = Annotated[
     Path | None,
     Option("--protocol", metavar="F", help="TOML: design, contrasts, regions, triggers."),
 ]
+Detectors = Annotated[
+    list[str] | None,
+    Option(
+        "--detector",
+        metavar="NAME",
+        help="A second opinion: bonferroni, fdr, rft, mrf, ffm, cfcm or wcfcm; repeatable.",
+    ),
+]
+T1 = Annotated[Path | None, Option("--t1", metavar="F", help="The subject's anatomical image.")]
 To = Annotated[str, Option("--to", metavar="EP", help="The service's input endpoint.")]
 Key = Annotated[
     Path | None, Option("--key", metavar="F", help="Our secret file, if the service has keys.")

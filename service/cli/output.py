@@ -67,6 +67,8 @@ def print_summary(summary: "Summary") -> None:
             f"{plain(name)}: {contrast.confirmed:,} voxels confirmed, "
             f"{contrast.provisional:,} provisional"
         )
+        for detector, found in contrast.detectors.items():
+            print(f"  {detector}: {found.voxels:,} voxels. {found.note}")
         for region in [r for r in contrast.regions if r.tier == "confirmed"][:_SHOWN]:
             place = ", ".join(f"{round(mm)}" for mm in region.centroid_mm)
             print(

@@ -1,5 +1,6 @@
 """boldstream replay"""
 
+import uuid
 from typing import Annotated
 
 from typer import Option
@@ -21,6 +22,7 @@ def replay(
     tr: options.Tr = None,
     contrast: options.Contrasts = None,
     protocol: options.ProtocolFile = None,
+    t1: options.T1 = None,
 ) -> None:
     """Send a recorded run to the service, as a scanner would."""
     import msgspec
@@ -29,25 +31,32 @@ def replay(
     from boldstream.service.inputs.recording import open_recording
     from boldstream.service.protocols.load import load_setup
     from boldstream.service.replay import paced
-    from boldstream.streaming import RunStart, Sender, checks
+    from boldstream.streaming import RunStart, Sender, Structural, checks
+    from boldstream.streaming.files.images import read_image
 
     if not (speed == 0 or speed >= 0.001):
         raise InputError(f"--speed {speed:g}: give a positive number, or 0 for no waiting")
     name = options.run_name(bold) if run is None else run
     checks.check_name(name, "the run name")
-    setup = load_setup(protocol, events or (), contrast or (), tr)
+    setup = load_setup(protocol, events or (), contrast or (), tr, t1)
+    structural, study = None, uuid.uuid4().hex[:12]
+    if "t1" in setup.files:
+        data, affine = read_image(setup.files["t1"])
+        structural = Structural("t1", data.astype("f4"), affine, study)
     recording = open_recording(bold, setup.protocol.tr)
     check_onsets(setup.events or (), len(recording) * recording.tr, "the events")
     start = RunStart(name, setup.events, tr=tr, contrasts=setup.protocol.contrasts or None)
     if protocol:
-        start = RunStart(name, setup=msgspec.to_builtins(setup))
+        start = RunStart(name, setup=msgspec.to_builtins(msgspec.structs.replace(setup, files={})))
     with progress(f"replay to {to}", len(recording)) as advance:
         advance(0, "waiting for the service")
         with Sender(to, timeout=60, key=key) as sender:
             sender.wait_until_connected()
+            if structural:
+                sender.send(structural)
             sender.send(start)
             for volume in paced(recording.volumes(name), speed):
-                sender.send(volume)
+                sender.send(msgspec.structs.replace(volume, study=study) if structural else volume)
                 advance(volume.index + 1, "")
             sender.end_run(name)
     print(f"Sent {len(recording)} volumes as run {plain(name)}")

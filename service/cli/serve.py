@@ -34,6 +34,7 @@ def serve(
     tr: options.Tr = None,
     contrast: options.Contrasts = None,
     protocol: options.ProtocolFile = None,
+    detector: options.Detectors = None,
 ) -> None:
     """Take volumes from a scanner and publish results, until stopped."""
     from msgspec.structs import replace
@@ -51,8 +52,11 @@ def serve(
     settings = replace(settings, insecure=insecure or settings.insecure)
     file = Path(settings.protocol) if settings.protocol else None
     library = Library(
-        load_setup(file, events or (), contrast or (), tr),
-        load_folder(Path(settings.protocols)) if settings.protocols else (),
+        load_setup(file, events or (), contrast or (), tr).with_detectors(detector or ()),
+        [
+            setup.with_detectors(detector or ())
+            for setup in (load_folder(Path(settings.protocols)) if settings.protocols else ())
+        ],
     )
     start_logging(settings.log_format)
     server = Server(settings, library)

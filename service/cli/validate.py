@@ -15,6 +15,10 @@ def validate(
         Path | None, Option(metavar="BOLD", help="A resting scan of 3 minutes or more.")
     ] = None,
     task: Annotated[Path | None, Option(metavar="BOLD", help="A task scan; give --events.")] = None,
+    t1: Annotated[Path | None, Option(metavar="F", help="The T1 of the task's subject.")] = None,
+    brains: Annotated[
+        Path | None, Option(metavar="D", help="Holds folders as `atlas build` takes them.")
+    ] = None,
     only: Annotated[
         list[str] | None, Option(metavar="NAME", help="Just this experiment; repeatable.")
     ] = None,
@@ -39,7 +43,7 @@ def validate(
     sizes = QUICK if quick else Sizes()
     sizes = replace(sizes, runs=runs or sizes.runs, designs=designs or sizes.designs)
     setup = load_setup(protocol, events or (), contrast or (), tr)
-    available = experiments(setup, rest, task, sizes, seed)
+    available = experiments(setup, rest, task, sizes, seed, t1, brains)
     for name in only or ():
         require(name, available, "experiment for the scans given")
     missed = False

@@ -70,7 +70,7 @@ function showMenus(run) {
     options($(id), pairs, pairs.some(([key]) => key === chosen[id]) ? chosen[id] : pairs[0]?.[0] ?? "");
   };
   menu("contrast", names(run?.contrasts));
-  const repeats = run?.protocol && runs.some((each) => each.protocol === run.protocol && each.id !== run.id);
+  const repeats = run && runs.some((each) => each.protocol === run.protocol && each.id !== run.id);
   menu("detector", [["", "confirmed"], ...names(status?.detectors), ...(repeats ? [["repeats", "across repeats"]] : [])]);
   menu("underlay", [["epi", "EPI"], ["tsnr", "tSNR"], ...(run?.anatomy ? [["t1", "T1"]] : [])]);
   $("radiological").checked = chosen.radiological;

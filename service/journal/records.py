@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from msgspec import Raw, Struct
 
-from boldstream.service.protocols.setup import Setup
+from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming.codec import Frame
 from boldstream.streaming.delivery import Stamp
 
@@ -61,6 +61,12 @@ class Raised(_Record, frozen=True):
     details: dict[str, Any] = {}
 
 
+class Placed(_Record, frozen=True):
+    """Regions that a registration brought into the run, which take effect here."""
+
+    masks: dict[str, StoredMask]
+
+
 class Acknowledged(_Record, frozen=True):
     number: int
 
@@ -69,7 +75,7 @@ class Ended(_Record, frozen=True):
     reason: str
 
 
-Record = Began | Took | Updated | Skipped | Answered | Raised | Acknowledged | Ended
+Record = Began | Took | Updated | Skipped | Answered | Raised | Placed | Acknowledged | Ended
 
 
 def pack(record: Record, payload: Frame = b"") -> list[Frame]:

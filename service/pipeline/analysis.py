@@ -1,6 +1,7 @@
 """All of a run that needs its reference volume: the masks, the model and the maps."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from boldstream.algorithms.preprocessing import Prepared, PreprocessingSettings,
 from boldstream.algorithms.quality.breathing import BreathingFilter
 from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.protocols.schema import Design
-from boldstream.service.protocols.setup import Setup
+from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming import Region
 
 LISTED = 50  # regions of each tier in a live message
@@ -47,8 +48,9 @@ class Analysis:
         self.order = np.argsort(self._places, kind="stable").astype(np.uint32)
         self.brain = inner.turn_back(self.lattice.mask)
         self.inside = np.packbits(self.brain.ravel("F"))
-        self.regions = {name: self._region(name) for name in protocol.regions}
-        self.search = self._search()
+        self.regions = {n: self._region(n) for n in protocol.regions if n not in setup.carried}
+        self._search_waits = any(name in setup.carried for name in setup.search)
+        self.search = None if self._search_waits else self._search()
 
         steps, design = protocol.preprocessing, protocol.design
         self.preprocessor = Preprocessor(
@@ -72,6 +74,25 @@ class Analysis:
         wanted = protocol.detection
         detection = DetectionSettings(wanted.alpha, wanted.s, wanted.provisional_s)
         self.mapper = Mapper(self.model, contrasts, detection, self.search, defer)
+        if self._search_waits:
+            self.mapper.hold()
+
+    def place(self, masks: Mapping[str, StoredMask]) -> None:
+        """Take the carried regions, once. One that is not among ``masks`` could not be found."""
+        for name in self._setup.carried:
+            found = self._region(name, masks[name]) if name in masks else None
+            self.regions[name] = np.zeros(self.lattice.count, bool) if found is None else found
+        if self._search_waits:
+            self.search = self._search()
+            self.mapper.search_in(self.search)
+
+    def effect(self, name: str) -> tuple[F32, F32] | None:
+        """A t contrast's estimate and its variance, which is 0 where there is none."""
+        estimate = self.model.estimate(self.mapper.contrasts[name])
+        if estimate is None or (found := self.mapper.statistic(name)) is None:
+            return None
+        error = estimate / np.where(found.scores[0] != 0, found.scores[0], np.inf)
+        return estimate.astype(np.float32), (error**2).astype(np.float32)
 
     def fit(self, index: int, volume: Prepared, horizon: int | None) -> None:
         confounds = volume.motion[: self.confounds]
@@ -123,10 +144,11 @@ class Analysis:
                 self._complain(f"the brain mask: {error}", "The automatic mask is used instead.")
         return brain_mask(reference, inner.affine)
 
-    def _region(self, name: str) -> Bools:
+    def _region(self, name: str, carried: StoredMask | None = None) -> Bools:
         inner = self._geometry.inner
         try:
-            inside: Bools = self.lattice.take(self._setup.region(name, inner.shape, inner.affine))
+            draw = carried.on_grid if carried else partial(self._setup.region, name)
+            inside: Bools = self.lattice.take(draw(inner.shape, inner.affine))
             if inside.any():
                 return inside
             raise InputError("it has no voxel in the brain; give it in the scanner's space")

@@ -1,6 +1,6 @@
 """The way of one volume. It is causal, seeded and blind to the clock."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +19,7 @@ from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.pipeline.monitor import Monitor
 from boldstream.service.pipeline.plan import Plan
 from boldstream.service.pipeline.stopwatch import Stopwatch
-from boldstream.service.protocols.setup import Setup
+from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming import Map, Quality, Volume
 
 
@@ -68,6 +68,20 @@ class Pipeline:
         if self.analysis and self.monitor:
             self.analysis.model.add_events(events)
             self.monitor.add_events(events)
+
+    def place(self, masks: Mapping[str, StoredMask]) -> None:
+        """Follow the regions that a registration has brought, from the next volume on."""
+        assert self.analysis and self.monitor
+        self.analysis.place(masks)
+        self.monitor.follow(self.setup.carried)
+
+    @property
+    def placing_due(self) -> bool:
+        """A fixed volume, so that the maps do not depend on how fast the registration was."""
+        if self.analysis is None or self.analysis.regions.keys() >= {*self.setup.carried}:
+            return False
+        waited = (self.index - (self.reference_index or 0)) * self.geometry.tr
+        return waited >= self.setup.protocol.anatomy.wait_s
 
     def process(self, volume: Volume) -> Iterator[Map | Quality]:
         """The results for a volume, each as soon as it is ready. Indices only go up."""

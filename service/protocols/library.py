@@ -41,5 +41,7 @@ class Library:
             setup = self.choose(start.protocol)
         if start.setup is not None:
             sent = Setup.from_message(start.setup)
+            shared = {k: v for k, v in self.default.files.items() if k in ("template", "atlas")}
+            sent = replace(sent, files=shared)
             setup = replace(sent, events=setup.events) if sent.events is None else sent
         return setup.overridden(start.events, start.contrasts, start.tr, start.volumes)

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.events import check_onsets, read_events
 from boldstream.service.inputs.settings import SettingError, SettingsFile, at, beside, listed
-from boldstream.service.protocols.schema import Protocol
+from boldstream.service.protocols.schema import MNI152, Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming import checks, limits
 from boldstream.streaming.files.images import read_mask
@@ -20,8 +22,9 @@ def load_setup(
     events: Sequence[Path] = (),
     contrasts: Sequence[str] = (),
     tr: float | None = None,
+    t1: Path | None = None,
 ) -> Setup:
-    """The setup for a protocol file and the flags ``--events``, ``--contrast`` and ``--tr``."""
+    """The setup for a protocol file and the flags that override it."""
     file = None if protocol is None else SettingsFile(protocol)
     settings = file.read(Protocol) if file else Protocol()
     if tr is not None:
@@ -36,7 +39,7 @@ def load_setup(
         if file and not (contrasts and error.place[0] == "contrasts"):
             raise file.locate(error) from None
         raise InputError(error.reason) from None
-    return setup
+    return replace(setup, files=setup.files | {"t1": str(t1.absolute())}) if t1 else setup
 
 
 def load_folder(folder: Path) -> list[Setup]:
@@ -69,7 +72,25 @@ def _with_files(
             if region.mask:
                 found = read_mask(beside(path, region.mask), listed(region.label))
                 masks[name] = StoredMask.pack(*found)
-    return Setup(path.stem, settings, events, brain, masks)
+    return Setup(path.stem, settings, events, brain, masks, _anatomy_files(settings, path))
+
+
+def _anatomy_files(settings: Protocol, path: Path) -> dict[str, str]:
+    files = {}
+    for kind in ("t1", "template", "atlas"):
+        name = getattr(settings.anatomy, kind)
+        if name and not (kind == "template" and name.lower() == MNI152):
+            files[kind] = str(beside(path, name).absolute())
+            with at("anatomy", kind):
+                if kind != "t1" and not Path(files[kind]).exists():  # a T1 may yet be scanned
+                    raise InputError(f"{files[kind]}: no such file")
+    for name, region in settings.regions.items():
+        if region.drawn_on and region.space == "run":
+            files[f"region {name}"] = str(beside(path, region.drawn_on).absolute())
+            with at("regions", name, "drawn_on"):
+                if not Path(files[f"region {name}"]).exists():
+                    raise InputError("give t1, template, or an earlier run's folder or image")
+    return files
 
 
 def _read_events(paths: Sequence[Path], settings: Protocol, tr: float | None) -> list[Event]:

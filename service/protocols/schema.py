@@ -7,6 +7,7 @@ from msgspec import Meta
 from boldstream.algorithms.detectors import DetectorName
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.hrf import HrfName
+from boldstream.service.anatomy.structures import label_numbers
 from boldstream.service.inputs.settings import Section, at, listed, require
 from boldstream.service.triggers.rules import Rule, check_rules
 from boldstream.streaming import checks, limits
@@ -16,6 +17,7 @@ NotNegative = Annotated[float, Meta(ge=0, le=1e6)]
 Coordinate = Annotated[float, Meta(ge=-1e4, le=1e4)]
 Count = Annotated[int, Meta(ge=0, le=limits.MAX_VOLUMES)]
 
+MNI152 = "mni152"
 MAX_REGIONS = 64
 MAX_RULES = 128
 
@@ -70,6 +72,10 @@ class Detection(Section, frozen=True):
     detector: DetectorName | list[DetectorName] = []
     rft_smoothing_mm: Annotated[float, Meta(ge=0, le=30)] = 8.0
 
+    @property
+    def detectors(self) -> list[str]:
+        return [self.detector] if isinstance(self.detector, str) else list(self.detector)
+
 
 class QualitySettings(Section, frozen=True):
     usable_fd_mm: Positive = 0.5
@@ -84,17 +90,48 @@ class QualitySettings(Section, frozen=True):
 
 
 class RegionSpec(Section, frozen=True):
-    """A mask file, some labels of a label image, or a sphere."""
+    """A mask file, some labels of a label image, a sphere, or a structure of the atlas.
+
+    ``drawn_on`` is "t1", "template", or an earlier run; without it, places are the scanner's.
+    """
 
     mask: str | None = None
     label: int | list[int] = []
     centre_mm: tuple[Coordinate, Coordinate, Coordinate] | None = None
     radius_mm: Positive | None = None
+    atlas: str | int | None = None
+    drawn_on: str | None = None
+
+    @property
+    def space(self) -> Literal["scanner", "t1", "template", "run", "atlas"]:
+        if self.atlas is not None or self.drawn_on is None:
+            return "scanner" if self.atlas is None else "atlas"
+        word = self.drawn_on.strip().lower()
+        return "t1" if word == "t1" else "template" if word == "template" else "run"
 
     def __post_init__(self) -> None:
+        if self.atlas is not None:
+            if self.mask or self.centre_mm or self.radius_mm or self.drawn_on or self.label != []:
+                raise InputError("a region of the atlas takes no other setting")
+            return
         sphere = (self.centre_mm is not None) + (self.radius_mm is not None)
         if sphere != (0 if self.mask else 2) or (sphere and self.label != []):
             raise InputError("give either mask (and perhaps label), or centre_mm and radius_mm")
+
+
+class AnatomySettings(Section, frozen=True):
+    t1: str | None = None
+    template: str | None = None
+    atlas: str | None = None
+    wait_s: NotNegative = 30.0
+    least_agreement: Annotated[float, Meta(ge=0, le=1)] = 0.25
+    in_report: bool = False
+
+
+class ConnectivitySettings(Section, frozen=True):
+    regions: Annotated[list[str], Meta(max_length=12)] = []
+    order: Annotated[int, Meta(ge=1, le=10)] = 1
+    every_s: NotNegative = 10.0
 
 
 class Protocol(Section, frozen=True):
@@ -107,6 +144,8 @@ class Protocol(Section, frozen=True):
     detection: Detection = Detection()
     regions: Annotated[dict[str, RegionSpec], Meta(max_length=MAX_REGIONS)] = {}
     quality: QualitySettings = QualitySettings()
+    anatomy: AnatomySettings = AnatomySettings()
+    connectivity: ConnectivitySettings = ConnectivitySettings()
     triggers: Annotated[dict[str, Rule], Meta(max_length=MAX_RULES)] = {}
 
     def check(self) -> None:
@@ -121,4 +160,15 @@ class Protocol(Section, frozen=True):
         for name in listed(self.detection.search):
             with at("detection", "search"):
                 require(name, self.regions, "region")
+        for name in self.connectivity.regions:
+            with at("connectivity", "regions"):
+                require(name, self.regions, "region")
+        for name, region in self.regions.items():
+            with at("regions", name):
+                if region.atlas is not None:
+                    label_numbers(region.atlas)
+                if region.space in ("atlas", "template") and not getattr(
+                    self.anatomy, region.space
+                ):
+                    raise InputError(f"this region needs {region.space} to be set under [anatomy]")
         check_rules(self.triggers, self.contrasts or ["task"], self.regions)

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F64, Bools, Shape
+from boldstream.algorithms.detectors import DETECTORS
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast, parse_contrast
 from boldstream.algorithms.glm.events import Event
@@ -62,13 +63,17 @@ class StoredMask(Struct, frozen=True):
 
 
 class Setup(Struct, frozen=True):
-    """``events`` of None leaves them to the service. Paths in ``protocol`` are never opened."""
+    """``events`` of None leaves them to the service. Paths in ``protocol`` are never opened.
+
+    ``files`` has those of images that are read only when needed. No message can set it.
+    """
 
     name: str | None = None
     protocol: Protocol = Protocol()
     events: list[Event] | None = None
     brain: StoredMask | None = None
     masks: dict[str, StoredMask] = {}  # by region
+    files: dict[str, str] = {}  # "t1", "template", "atlas", and "region NAME"
 
     @classmethod
     def from_message(cls, fields: Mapping[str, Any]) -> "Setup":
@@ -84,7 +89,7 @@ class Setup(Struct, frozen=True):
         for name, region in setup.protocol.regions.items():
             if region.mask:
                 require(name, setup.masks, "mask for region")
-        return setup
+        return replace(setup, files={})
 
     def overridden(
         self,
@@ -129,6 +134,21 @@ class Setup(Struct, frozen=True):
         if spec.mask:
             return self.masks[name].on_grid(shape, affine)
         return _sphere(spec, shape, affine)
+
+    def with_detectors(self, names: Sequence[str]) -> "Setup":
+        """These in place of the protocol's, if any are given."""
+        for name in names:
+            require(name.lower(), DETECTORS, "detector")
+        chosen: Any = list(dict.fromkeys(name.lower() for name in names))
+        detection = replace(self.protocol.detection, detector=chosen)
+        return (
+            replace(self, protocol=replace(self.protocol, detection=detection)) if names else self
+        )
+
+    @property
+    def carried(self) -> list[str]:
+        """The regions that a registration must bring into the run."""
+        return [name for name, spec in self.protocol.regions.items() if spec.space != "scanner"]
 
     @property
     def search(self) -> list[str]:

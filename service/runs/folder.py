@@ -1,11 +1,13 @@
 """Writing a run's results into its folder."""
 
 from collections.abc import Iterable
+from concurrent.futures import wait
 from pathlib import Path
 
 import msgspec
 
 from boldstream.service.runs import tables
+from boldstream.service.runs.extras import write_extras
 from boldstream.service.runs.layout import (
     ALERTS,
     BRAIN,
@@ -14,10 +16,12 @@ from boldstream.service.runs.layout import (
     LIVE,
     REFERENCE,
     SEARCH,
+    T1,
     TIMELINE,
     TSNR,
     mask_file,
     region_file,
+    stat_file,
     z_file,
 )
 from boldstream.service.runs.names import file_names
@@ -26,13 +30,15 @@ from boldstream.service.runs.run import Run
 from boldstream.service.runs.summary import FORMAT, ContrastSummary, Summary, versions
 from boldstream.streaming import Alert, Map
 
+_SURVEY_WAIT = 45.0  # seconds, for a run that was shorter than its registration
+
 
 def write_alerts(folder: Path, alerts: Iterable[Alert]) -> None:
     (folder / f".{ALERTS}").write_bytes(msgspec.json.Encoder().encode_lines(alerts))
     (folder / f".{ALERTS}").replace(folder / ALERTS)
 
 
-def write_results(run: Run, source: str) -> Summary:
+def write_results(run: Run, source: str, spm99: bool = False) -> Summary:
     """Write everything, run.json last. The p-values take about a second for each contrast."""
     pipeline, geometry, folder = run.pipeline, run.pipeline.geometry, run.folder
     tables.write_confounds(folder / CONFOUNDS, pipeline.quality)
@@ -41,6 +47,9 @@ def write_results(run: Run, source: str) -> Summary:
     (folder / TIMELINE).write_bytes(msgspec.json.Encoder().encode_lines(run.rows))
     write_alerts(folder, run.alerts)
     regions: dict[str, str] = {}
+    wait([run.survey] if run.survey else [], _SURVEY_WAIT)
+    if anatomy := run.anatomy:
+        write_image(folder / T1, anatomy.t1.data, anatomy.t1.affine)
     if (analysis := pipeline.analysis) and run.brain and run.series:
         run.series.flush()
         regions = file_names(name for name, inside in analysis.regions.items() if inside.any())
@@ -79,7 +88,11 @@ def write_results(run: Run, source: str) -> Summary:
         series_lost=sorted(run.series.lost) if run.series else [],
         settings=msgspec.to_builtins(pipeline.setup.protocol),
         versions=versions(),
+        study=geometry.study,
+        searched=analysis is not None and analysis.search is not None,
+        t1_agreement=anatomy.agreement if anatomy else None,
     )
+    write_extras(folder, summary, spm99)
     summary.write(folder)
     return summary
 
@@ -88,12 +101,13 @@ def _write_contrast(run: Run, final: Map, folder: Path, file: str) -> ContrastSu
     write_image(folder / z_file(file), final.z, final.affine)
     write_image(folder / mask_file(file, "confirmed"), final.confirmed_mask, final.affine)
     write_image(folder / mask_file(file, "provisional"), final.provisional_mask, final.affine)
-    tables.write_regions(folder / f"contrast-{file}_regions.tsv", final.regions)
+    regions = run.anatomy.located(final.regions) if run.anatomy else final.regions
+    tables.write_regions(folder / f"contrast-{file}_regions.tsv", regions)
     if analysis := run.pipeline.analysis:
         change = analysis.model.percent_change(analysis.mapper.contrasts[final.contrast])
-        if change is not None:
-            path = folder / f"contrast-{file}_stat-psc_statmap.nii.gz"
-            write_image(path, analysis.image(change), final.affine)
+        if change is not None and (effect := analysis.effect(final.contrast)):
+            for name, values in zip(("psc", "effect", "variance"), (change, *effect), strict=True):
+                write_image(folder / stat_file(file, name), analysis.image(values), final.affine)
     return ContrastSummary(
         file,
         run.pipeline.setup.protocol.contrasts.get(final.contrast, "task"),
@@ -103,5 +117,5 @@ def _write_contrast(run: Run, final: Map, folder: Path, file: str) -> ContrastSu
         final.threshold,
         final.provisional_threshold,
         final.dof,
-        final.regions,
+        regions,
     )

@@ -9,11 +9,17 @@ LIVE = "desc-live_timeseries.tsv"
 EVENTS = "desc-modelled_events.tsv"
 TIMELINE = "timeline.jsonl"
 ALERTS = "alerts.jsonl"
+T1 = "desc-brain_T1w.nii.gz"
+CONNECTIVITY = "connectivity.json"
 REPORT = "report.html"
 
 
 def z_file(contrast: str) -> str:
-    return f"contrast-{contrast}_stat-z_statmap.nii.gz"
+    return stat_file(contrast, "z")
+
+
+def stat_file(contrast: str, statistic: str) -> str:
+    return f"contrast-{contrast}_stat-{statistic}_statmap.nii.gz"
 
 
 def mask_file(contrast: str, description: str) -> str:

@@ -15,7 +15,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.service.journal import records
 from boldstream.service.journal.reader import JournalReader, update_of, volume_of
 from boldstream.service.journal.writer import JournalWriter
-from boldstream.service.protocols.setup import Setup
+from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.runs.order import Arrival, Reorder
 from boldstream.service.runs.run import Emit, Run
 from boldstream.service.runs.trace import Trace
@@ -110,6 +110,9 @@ class LiveRun:
     def alert(self, rule: str, message: str, action: str = "warn", **details: Any) -> None:
         self._do(records.Raised(rule, action, message, details))
 
+    def place(self, masks: dict[str, StoredMask]) -> None:
+        self._do(records.Placed(masks))
+
     def acknowledge(self, number: int) -> None:
         self._do(records.Acknowledged(number))
 
@@ -165,6 +168,8 @@ class LiveRun:
                         row.quality = replace(row.quality, latency_ms=record.latency_ms)
             case records.Raised():
                 run.alert(record.rule, record.action, record.message, record.details)
+            case records.Placed():
+                run.pipeline.place(record.masks)
             case records.Acknowledged():
                 run.acknowledge(record.number)
             case records.Ended():

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.anatomy.anatomist import survey_at_once
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.runs.folder import write_results
 from boldstream.service.runs.run import Emit, Run
@@ -13,7 +14,9 @@ from boldstream.service.runs.summary import FILE, Summary, read_summary
 from boldstream.streaming import Volume
 
 
-def analyze(volumes: Iterable[Volume], setup: Setup, out: Path, emit: Emit) -> Summary:
+def analyze(
+    volumes: Iterable[Volume], setup: Setup, out: Path, emit: Emit, spm99: bool = False
+) -> Summary:
     """Analyse a run into ``out``. Earlier results there are replaced only once all went well."""
     earlier = _earlier_files(out)
     try:
@@ -26,9 +29,10 @@ def analyze(volumes: Iterable[Volume], setup: Setup, out: Path, emit: Emit) -> S
         for volume in volumes:
             run = run or Run(out.resolve().name, volume, setup, emit, staging, strict=True)
             run.process(volume)
+            survey_at_once(run)
         if run is None or run.pipeline.analysis is None:
             raise InputError("no two volumes in a row hold an image; check the recording")
-        summary = write_results(run, "analyze")
+        summary = write_results(run, "analyze", spm99)
         if clash := {path.name for path in staging.iterdir()} & _others(out, earlier):
             raise InputError(f"--out {out}: would overwrite {min(clash)}; give another folder")
         for name in earlier:

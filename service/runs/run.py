@@ -1,6 +1,7 @@
 """One run: its pipeline, its rules, and the record of what was published."""
 
 from collections.abc import Callable
+from concurrent.futures import Future
 from datetime import UTC, datetime
 from pathlib import Path
 from time import perf_counter
@@ -11,6 +12,7 @@ from msgspec.structs import replace
 
 from boldstream.algorithms.arrays import F32, Ints
 from boldstream.algorithms.quality.carpet import Carpet
+from boldstream.service.anatomy.results import Anatomy, Survey
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.pipeline.background import Background
 from boldstream.service.protocols.setup import Setup
@@ -41,6 +43,7 @@ class Run:
         self.alerts: list[Alert] = []
         self.brain: Brain | None = None
         self.series: series.SeriesWriter | None = None
+        self.survey: Future[Survey] | None = None
         self._carpet: Carpet | None = None
         self._regions: dict[str, Ints] = {}
         self._shown: tuple[int, dict[str, Map]] = 0, {}
@@ -105,7 +108,13 @@ class Run:
             brain=self.brain,
             tsnr=self.tsnr,
             regions=self._regions,
+            study=geometry.study,
+            anatomy=self.anatomy,
         )
+
+    @property
+    def anatomy(self) -> Anatomy | None:
+        return self.survey.result().anatomy if self.survey and self.survey.done() else None
 
     def tsnr(self) -> F32 | None:
         analysis, monitor = self.pipeline.analysis, self.pipeline.monitor

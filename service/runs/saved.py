@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from boldstream.algorithms.arrays import Bools
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.preprocessing import gain_for
+from boldstream.algorithms.resampling import Image
+from boldstream.service.anatomy.results import Anatomy
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.runs import layout, series
 from boldstream.service.runs.snapshot import Brain, Published, Snapshot
@@ -88,6 +90,8 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
             for name, file in summary.regions.items()
         },
         saved=True,
+        study=summary.study,
+        anatomy=Anatomy(Image(*read_image(t1))) if (t1 := folder / layout.T1).exists() else None,
     )
 
 

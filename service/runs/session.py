@@ -7,6 +7,7 @@ from time import perf_counter
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.anatomy.anatomist import Anatomist
 from boldstream.service.board import Board
 from boldstream.service.metrics import Metrics
 from boldstream.service.protocols.library import Library
@@ -26,6 +27,7 @@ from boldstream.streaming import (
     RunStart,
     RunState,
     RunUpdate,
+    Structural,
     Volume,
     checks,
 )
@@ -57,6 +59,7 @@ class Session:
         self.open: dict[str, LiveRun] = {}  # by id, oldest first; several only with two senders
         self.agenda = Agenda.load(store.agenda)
         self.saver = Saver(store, emit, board.notify)
+        self.anatomist = Anatomist()
         self._odd: tuple[Volume, Stamp | None] | None = None
 
     def recover(self) -> dict[str, int]:
@@ -83,6 +86,8 @@ class Session:
                 self._update(message, stamp)
             case RunEnd():
                 self._finish(message.run)
+            case Structural():
+                self.anatomist.offer(message, self.library)
             case Notice():
                 self._board.notify("source", message.message)
         if stamp:
@@ -100,6 +105,7 @@ class Session:
         for live in list(self.open.values()):
             tr, now = live.run.pipeline.geometry.tr, perf_counter()
             live.check_disk()
+            self.anatomist.attend(live)
             # Two volumes that swapped places are a TR apart.
             if live.order.held and now - max(live.advanced, live.held_since) > max(1.0, 1.25 * tr):
                 live.skip()
@@ -238,6 +244,7 @@ class Session:
             self._metrics.recovered.inc()
         before, run = len(live.run.rows), live.run
         live.take(volume, arrived, stamp)
+        self.anatomist.attend(live)
         if len(run.rows) > before:
             latency = (run.rows[-1].quality.latency_ms or 0.0) / 1000
             self._metrics.timed(latency, run.pipeline.geometry.tr, run.pipeline.stopwatch.laps)

@@ -10,6 +10,7 @@ from nibabel.affines import apply_affine
 
 from boldstream.algorithms.arrays import F32, F64, Bools, Ints, Shape
 from boldstream.algorithms.lattice import Lattice
+from boldstream.service.anatomy.results import Anatomy
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.runs.series import Series
 from boldstream.streaming import Alert, Event, Map, Quality
@@ -66,6 +67,8 @@ class Snapshot:
     tsnr: Callable[[], F32 | None] = lambda: None  # an image, made on demand
     regions: dict[str, Ints] = field(default_factory=dict)
     saved: bool = False
+    study: str | None = None
+    anatomy: Anatomy | None = None
 
     @property
     def index(self) -> int:

@@ -16,6 +16,11 @@ FORMAT = 1
 FILE = "run.json"
 
 
+class DetectorSummary(Struct):
+    voxels: int
+    note: str
+
+
 class ContrastSummary(Struct):
     file: str  # stands for the contrast in file names
     expression: str
@@ -26,6 +31,8 @@ class ContrastSummary(Struct):
     provisional_threshold: float | None
     dof: float | None
     regions: list[Region]
+    detectors: dict[str, DetectorSummary] = {}
+    spm99_dof: float | None = None
 
 
 class Summary(Struct, kw_only=True):
@@ -51,6 +58,9 @@ class Summary(Struct, kw_only=True):
     series_lost: list[int]  # volumes that the aligned series lacks, as the disk was full
     settings: dict[str, Any]
     versions: dict[str, str]
+    study: str | None = None
+    searched: bool = False  # whether only a search region could be confirmed
+    t1_agreement: float | None = None
     files: list[str] = []
 
     def write(self, folder: Path) -> None:

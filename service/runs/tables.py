@@ -64,11 +64,14 @@ def write_live(path: Path, published: Sequence[Published]) -> None:
 def write_regions(path: Path, regions: Sequence[Region]) -> None:
     plain = ("tier", "voxels", "volume_mm3", "peak_z", "percent_change", "p_corrected")
     places = [f"{point}_mm_{axis}" for point in ("peak", "centroid") for axis in "xyz"]
+    template = [f"template_mm_{axis}" for axis in "xyz"]
     rows = [
         {name: getattr(region, name) for name in plain}
         | dict(zip(places, (*region.peak_mm, *region.centroid_mm), strict=True))
+        | dict(zip(template, region.template_mm or (), strict=False))
         for region in regions
     ]
+    places += template if any(region.template_mm for region in regions) else []
     write_table(path, [*plain, *places], rows)
 
 

@@ -11,8 +11,9 @@ from boldstream.algorithms.anatomy.linear import coregister
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.rigid import rigid_matrix
 from boldstream.algorithms.reliability import dice
-from boldstream.algorithms.resampling import Image, moved
-from boldstream.service.anatomy.atlases import STRUCTURES, bring, read_subject
+from boldstream.algorithms.resampling import Image, inverse, moved
+from boldstream.service.anatomy.atlases import bring, read_subject
+from boldstream.service.anatomy.structures import STRUCTURES
 from boldstream.service.validation.experiment import Experiment, Figure, met
 from boldstream.service.validation.runs import Stretch
 from boldstream.streaming.files.images import read_image
@@ -72,9 +73,7 @@ def _displacements(
         shift, began = rigid_matrix(change, places.mean(axis=0)), time.perf_counter()
         found = coregister(epi, brain, Image(t1.data, shift @ t1.affine))[0]
         times.append(time.perf_counter() - began)
-        errors.append(
-            np.linalg.norm(moved(np.linalg.solve(shift, found), places) - home, axis=1).max()
-        )
+        errors.append(np.linalg.norm(moved(inverse(shift) @ found, places) - home, axis=1).max())
     return errors, times
 
 

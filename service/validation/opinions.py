@@ -43,7 +43,8 @@ def resting(setup: Setup, whole: Stretch, designs: int, seed: int) -> Experiment
         rows = []
         for name in DETECTORS:
             shares, shown = zip(*(outcome[name] for outcome in outcomes), strict=True)
-            raw = f"as published: in {np.mean(np.array(shares) > 0):.0%}, {np.mean(shares):.1%} of the brain"
+            often = np.mean(np.array(shares) > 0)
+            raw = f"unguarded: {often:.0%}, marking {np.mean(shares):.1%} of the brain"
             rows.append(Figure(name, rate(name, shown).measured, raw))
         return rows
 
@@ -65,7 +66,7 @@ def field_trial(width: float, count: int, seed: int) -> tuple[float, list[bool],
 
     def draw() -> np.typing.NDArray[np.float64]:
         noise = ndimage.gaussian_filter(rng.standard_normal(shape, np.float32), sigma, mode="wrap")
-        return lattice.take(noise) / float(spread)
+        return np.asarray(lattice.take(noise) / spread, np.float64)
 
     smoothness = Smoothness(lattice)
     for _ in range(60):

@@ -85,7 +85,7 @@ def network_trial(seed: tuple[int, int], regions: int = 5) -> tuple[float, float
     neural = rng.standard_normal((3500, regions))
     for t in range(1, len(neural)):
         neural[t] += neural[t - 1] @ links
-    bold = signal.lfilter(respond(np.arange(320) * 0.1, np.array(0.0)), 1, neural, axis=0)
+    bold = signal.lfilter(respond(np.linspace(0, 32, 321), np.array(0.0)), 1, neural, axis=0)
     began = time.perf_counter()
     found = edge_probabilities([bold[500::5]])
     seconds, truth, between = time.perf_counter() - began, links / 0.9, ~np.eye(regions, dtype=bool)

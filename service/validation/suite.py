@@ -12,7 +12,14 @@ from boldstream.service.example import example_epi
 from boldstream.service.inputs.recording import open_recording
 from boldstream.service.protocols.schema import Detection, Preprocessing
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.validation import false_alarms, foundations, sensitivity
+from boldstream.service.validation import (
+    anatomy,
+    false_alarms,
+    foundations,
+    opinions,
+    papers,
+    sensitivity,
+)
 from boldstream.service.validation.experiment import Experiment
 from boldstream.service.validation.runs import Stretch
 
@@ -27,13 +34,22 @@ class Sizes:
     null_maps: int = 4000
     movements: int = 30
     comparisons: bool = True
+    images: int = 20  # and networks, displacements, and designs for the other detectors
 
 
-QUICK = Sizes(runs=10, designs=6, placings=2, null_maps=400, movements=3, comparisons=False)
+QUICK = Sizes(
+    runs=10, designs=6, placings=2, null_maps=400, movements=3, comparisons=False, images=2
+)
 
 
 def experiments(
-    setup: Setup, rest: Path | None, task: Path | None, sizes: Sizes, seed: int
+    setup: Setup,
+    rest: Path | None,
+    task: Path | None,
+    sizes: Sizes,
+    seed: int,
+    t1: Path | None = None,
+    brains: Path | None = None,
 ) -> dict[str, Callable[[], Experiment]]:
     """By name, those for which there is data."""
     protocol = replace(setup.protocol, contrasts={}, volumes=None)
@@ -59,6 +75,10 @@ def experiments(
         "clustering": lambda: foundations.clustering(sizes.null_maps, seed),
         "motion": motion,
         "simulated": lambda: false_alarms.simulated(anywhere, sizes.runs, seed),
+        "fields": lambda: opinions.smooth_fields(sizes.null_maps // 4, seed),
+        "rajapakse": lambda: papers.rajapakse(sizes.images, seed),
+        "zhou": lambda: papers.zhou(seed),
+        "network": lambda: papers.network(max(sizes.images, 10), seed),
     }
     if rest:
         whole = scans["rest"]
@@ -68,12 +88,19 @@ def experiments(
         found["planted"] = lambda: sensitivity.planted(
             anywhere, whole, sizes.placings, seed, sizes.comparisons
         )
+        found["detectors"] = lambda: opinions.resting(invented, whole, sizes.images, seed)
         if sizes.comparisons:
             found["phantom"] = lambda: sensitivity.phantom(anywhere, whole)
     if task:
         if not setup.events:
             raise InputError("--task needs its events; give --events")
         found["task"] = lambda: foundations.task(setup, scans["task"])
+    if t1:
+        if not task:
+            raise InputError("--t1 needs a scan of the same head; give --task")
+        found["coregistration"] = lambda: anatomy.displaced(scans["task"], t1, sizes.images, seed)
+    if brains:
+        found["atlas"] = lambda: anatomy.leave_one_out(brains)
     return found
 
 

@@ -13,6 +13,7 @@ from starlette.websockets import WebSocket
 
 from boldstream.service.web.context import Context
 from boldstream.service.web.control import Control
+from boldstream.service.web.extras import Extras
 from boldstream.service.web.feed import Feed
 from boldstream.service.web.guard import Guard
 from boldstream.service.web.pictures import Pictures
@@ -40,5 +41,6 @@ def make_app(context: Context) -> ASGIApp:
         WebSocketRoute("/ws", feed),
         *Control(context).routes(),
         *Pictures(context).routes(),
+        *Extras(context).routes(),
     ]
     return Guard(Starlette(routes=routes, exception_handlers=ERRORS), context.access)

@@ -7,6 +7,7 @@ from pathlib import Path
 from starlette.exceptions import HTTPException
 
 from boldstream.service.board import Board
+from boldstream.service.consulting import Consulting
 from boldstream.service.metrics import Metrics
 from boldstream.service.runs import layout, summary
 from boldstream.service.runs.saved import read_snapshot
@@ -23,6 +24,7 @@ class Context:
     store: Store
     metrics: Metrics
     access: Access
+    consulting: Consulting
     viewers: int = 0
 
     def snapshot(self, id: str) -> Snapshot:

@@ -3,6 +3,7 @@
 import time
 from typing import Any
 
+from boldstream.algorithms.detectors import DETECTORS
 from boldstream.service.runs.snapshot import Snapshot
 from boldstream.service.web.context import Context
 
@@ -22,6 +23,8 @@ def status(context: Context) -> dict[str, Any]:
         "announced": [
             name for name in list(session.agenda.announced) if session.agenda.expects(name)
         ],
+        "detectors": list(DETECTORS),
+        "sidelines": context.consulting.sidelines.answers,
         "alerts": board.open_alerts(),
         "refusal": refusal if now - refused_at < _REFUSAL_SHOWN else None,
     }
@@ -44,6 +47,7 @@ def outline(run: Snapshot) -> dict[str, Any]:
         "reference_index": run.brain.reference_index if run.brain else None,
         "contrasts": list(run.maps),
         "regions": [name for name, voxels in run.regions.items() if len(voxels)],
+        "anatomy": run.anatomy is not None,
         "centres": run.centres,
         "alerts": run.alerts,
         "usable_fd_mm": protocol.quality.usable_fd_mm,

@@ -49,7 +49,7 @@ class Pictures:
         rows = []
         for folder in self._context.store.saved()[:_LISTED]:
             with suppress(InputError, OSError):
-                rows.append(_entry(folder, (folder / summary.FILE).stat().st_mtime_ns))
+                rows.append(entry(folder))
         return rows
 
     def _whole(self, request: Request) -> object:
@@ -79,7 +79,7 @@ class Pictures:
 
     def _map(self, request: Request) -> object:
         run, _, display = shown(self._context, request)
-        return sparse(chosen_map(run, request), display)
+        return sparse(chosen_map(run, request), display, run)
 
     def _course(self, request: Request) -> object:
         run, brain, display = shown(self._context, request)
@@ -128,11 +128,12 @@ def chosen_map(run: Snapshot, request: Request) -> BrainMap:
     return run.maps[name]
 
 
-def sparse(found: BrainMap, display: Display) -> dict[str, Any]:
+def sparse(found: BrainMap, display: Display, run: Snapshot) -> dict[str, Any]:
     """Only the active voxels."""
     active = np.flatnonzero(found.brain_tiers != 0)
-    named = ("index", "contrast", "state", "threshold", "confirmed", "provisional", "regions")
+    named = ("index", "contrast", "state", "threshold", "confirmed", "provisional")
     return {name: getattr(found, name) for name in named} | {
+        "regions": run.anatomy.located(found.regions) if run.anatomy else found.regions,
         "voxels": display.places[active].astype("<u4").tobytes(),
         "z": found.brain_z[active].astype("<f4").tobytes(),
         "tiers": found.brain_tiers[active].tobytes(),
@@ -146,6 +147,11 @@ def _region_of(brain: Brain, active: Ints, voxel: Ints) -> Ints:
     labels = label(brain.lattice, active)
     region: Ints = active[labels == labels[active == voxel[0]]]
     return region
+
+
+def entry(folder: Path) -> dict[str, Any]:
+    """A finished run, as it is listed."""
+    return _entry(folder, (folder / summary.FILE).stat().st_mtime_ns)
 
 
 @lru_cache(maxsize=2 * _LISTED)

@@ -1,0 +1,1 @@
+"""Repeated runs of one subject, side by side."""
