@@ -26,18 +26,16 @@ class Mrf(Detector):
 
 
 def segment(z: F32, near: Ints) -> Bools:
-    """The most probable two classes, by simulated annealing from a k-means start."""
+    """The most probable two classes, by simulated annealing."""
     rng, values = np.random.default_rng(0), z.astype(np.float64)
-    spins = np.append(np.where(_two_means(values), 1, -1), 0).astype(np.int8)
+    spins = np.append(np.where(_two_gaussians(values), 1, -1), 0).astype(np.int8)
     table, prior = near.astype(np.uint32), np.zeros(3)
     for turn in range(_ROUNDS):
         active = spins[:-1] > 0
         if min(active.sum(), (~active).sum()) < 2:
             break
         prior = fit_prior(_count_contexts(spins, table), prior)
-        odds = _log_density(values, values[active]) - _log_density(values, values[~active])
-        # The wider class would also claim the far tail on the other class's side.
-        odds = np.where(values < values[~active].mean(), np.minimum(odds, 0), odds)
+        odds = _log_odds(values, active.astype(np.float64))
         allowance = _START / (3 * (turn + 1)) * rng.standard_exponential(len(z))
         if not _sweep(spins, table, odds, prior, allowance):
             break
@@ -71,9 +69,29 @@ def _two_means(values: F64) -> Bools:
     return np.asarray(values > cut)
 
 
-def _log_density(values: F64, sample: F64) -> F64:
-    spread = max(float(sample.std()), 1e-3)
-    return np.asarray(-0.5 * ((values - sample.mean()) / spread) ** 2 - np.log(spread))
+def _two_gaussians(values: F64) -> Bools:
+    """K-means cuts through the middle of the noise, and annealing never undoes that; EM does."""
+    counts, edges = np.histogram(values, 512)
+    bins = (edges[:-1] + edges[1:]) / 2
+    chance = (bins > values[~_two_means(values)].max()).astype(np.float64)
+    for _ in range(300):
+        share = counts @ chance / len(values)
+        if not 1 <= share * len(values) <= len(values) - 1:
+            break
+        chance = expit(_log_odds(bins, chance, counts) + np.log(share / (1 - share)))
+    return np.asarray(np.interp(values, bins, chance) > 0.5)
+
+
+def _log_odds(values: F64, chance: F64, counts: Ints | int = 1) -> F64:
+    """The likelihood of "active" over that of "not", for Gaussians fitted to each class."""
+    densities = []
+    for weights in (counts * chance, counts * (1 - chance)):
+        mean = np.average(values, weights=weights)
+        spread = max(np.sqrt(np.average((values - mean) ** 2, weights=weights)), 1e-2)
+        densities.append(-0.5 * ((values - mean) / spread) ** 2 - np.log(spread))
+    odds = densities[0] - densities[1]
+    # The wider class would also claim the far tail on the other class's side.
+    return np.where(values < mean, np.minimum(odds, 0), odds)
 
 
 @kernel

@@ -17,7 +17,7 @@ from boldstream.algorithms.simulation import Jerk, Sphere
 from boldstream.service.compare.points import read_points
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.runs.offline import analyze
-from boldstream.streaming import Opinion, Sender
+from boldstream.streaming import Event, Opinion, Sender
 from boldstream.streaming.files.images import read_image
 from tests import heads, scans
 from tests.end_to_end.browser import chromium, opened
@@ -83,7 +83,7 @@ def test_the_console_shows_opinions_repeats_and_connectivity(tmp_path):
 
 def test_the_report_keeps_text_and_sides(tmp_path):
     name = "<script>alert(1)</script>"
-    setup = Setup(name, events=[replace(event, trial_type=name) for event in scans.EVENTS])
+    setup = Setup(name, events=[Event(event.onset, event.duration, name) for event in scans.EVENTS])
     volumes = scans.volumes(name, jerks=(Jerk(60, (1.5, 0, 0)),))
     report = analysed(tmp_path, volumes, setup.overridden(contrasts={name: "task"})) / "report.html"
     with chromium() as browser, opened(browser, report.as_uri()) as page:

@@ -20,7 +20,7 @@ detection.search = "hand"
 anatomy = {template = "mni152", wait_s = 20}
 regions.hand = {centre_mm = [-38, -22, 50], radius_mm = 16, drawn_on = "template"}
 regions.drawn = {mask = "drawn.nii", drawn_on = "T1"}
-triggers.felt = {when = "hand.confirmed > 10", action = "felt", once = true}
+triggers.felt = {when = "regions.hand.confirmed > 10", action = "felt", once = true}
 """
 
 
