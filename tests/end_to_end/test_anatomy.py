@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 
 from boldstream.algorithms.reliability import dice
 from boldstream.algorithms.resampling import Image, moved
+from boldstream.service.inputs.recording import open_recording
 from boldstream.streaming import Alert, Connectivity, Map, Quality, Sender, Structural
 from boldstream.streaming.files.images import read_image
 from tests import heads, scans
@@ -36,7 +37,9 @@ def folder(tmp_path):
 
 
 def test_live_equals_analyze_and_outlives_a_kill(folder):
-    flags, volumes, t1 = ("--protocol", folder / "hand.toml"), heads.volumes(), heads.t1()
+    # Both ways start from the files, whose affines are rounded to single precision.
+    volumes = list(open_recording(folder / "bold.nii").volumes("run"))
+    flags, t1 = ("--protocol", folder / "hand.toml"), Image(*read_image(folder / "t1.nii"))
     boldstream(
         "analyze", folder / "bold.nii", "--t1", folder / "t1.nii", "--out", folder / "out", *flags
     )
