@@ -29,6 +29,7 @@ class Board:
         self.ready = False
         self.run: Run | None = None  # until it is saved
         self.run_id: str | None = None
+        self.saved = 0  # runs so far
         self.heard: float | None = None  # by `time.monotonic`
         self.refusal: tuple[float, str] | None = None
 
@@ -55,8 +56,10 @@ class Board:
                 self.heard = time.monotonic()
             case RunState(state="refused"):
                 self.refusal = time.monotonic(), message.reason or ""
-            case RunState(state="saved") if run and run.id == message.id and not message.reason:
-                self.run = None
+            case RunState(state="saved"):
+                self.saved += 1
+                if run and run.id == message.id and not message.reason:
+                    self.run = None
             case RunState():
                 pass
             case _:

@@ -62,7 +62,7 @@ function showMenus(run) {
   const { status, live } = known;
   const names = (list) => (list ?? []).map((name) => [name, name]);
   options($("protocol"), [["", "Automatic protocol"], ...names(status?.protocols)], status?.chosen ?? "");
-  const runs = fetched.runs.want(status?.ready && "runs", `${live?.id} ${live?.saved}`) ?? [];
+  const runs = fetched.runs.want(status?.ready && "runs", `${live?.id} ${status?.saved}`) ?? [];
   const dated = (each) => new Date(each.started).toLocaleString("en-GB", { dateStyle: "short", timeStyle: "short" });
   options($("runs"), [["", "Latest run"], ...runs.map((each) => [each.id, `${each.run} · ${dated(each)}`])], chosen.run);
 

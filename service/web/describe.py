@@ -18,6 +18,7 @@ def status(context: Context) -> dict[str, Any]:
         "run": board.run_id,
         "running": board.run_id in session.open,
         "silent_s": board.heard and round(now - board.heard, 1),
+        "saved": board.saved,
         "protocols": sorted(session.library.named),
         "chosen": session.agenda.chosen,
         "announced": [
