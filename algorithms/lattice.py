@@ -27,6 +27,7 @@ class Lattice:
         self.margin = self.row + 1
         self.size = box.size + 2 * self.margin
         self.places: Ints = np.flatnonzero(box.ravel("F")) + self.margin
+        self.short_places = self.places.astype(np.uint32)  # half as much for a kernel to read
 
     def take(self, image: NDArray[Any]) -> NDArray[Any]:
         """The values of a 3-D image at the voxels."""

@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import sys
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
@@ -20,6 +19,7 @@ from boldstream.service.runs.session import Session
 from boldstream.service.runs.store import Store
 from boldstream.service.runs.warm_up import warm_up
 from boldstream.service.security import Access
+from boldstream.service.tuning import tune_process
 from boldstream.service.web.app import make_app
 from boldstream.service.web.context import Context
 from boldstream.service.web.listener import HttpListener
@@ -40,9 +40,8 @@ from boldstream.streaming.codec import Frame
 log = logging.getLogger(__name__)
 
 _IDLE = 0.05  # seconds
-_TICK_ANYWAY = (
-    30.0  # seconds; a backlog is no silence, but endless rubbish must not keep a run open
-)
+# A backlog is no silence, but endless rubbish must not keep a run open.
+_TICK_ANYWAY = 30.0
 
 
 class Server:
@@ -82,8 +81,7 @@ class Server:
         self._watch()
 
     def run(self) -> None:
-        # Other threads hold the interpreter for this long at most while a volume waits for it.
-        sys.setswitchinterval(0.0002)
+        tune_process()
         with self._open:
             self.http.start(make_app(self._context))
             if self.sources:

@@ -33,7 +33,7 @@ def edge_probabilities(runs: Sequence[F64], seed: int = 0) -> F64:
         steps.append(np.stack([states[:-1], states[1:]], axis=1)[whole[:-1] & whole[1:]])
     bounds = np.cumsum([0, *map(len, steps)])
     draws = np.random.default_rng(seed).random((_BURN_IN + _SAMPLES * _INTERVAL, 4))
-    return _sample(np.concatenate(steps), bounds, draws)
+    return _sample(np.ascontiguousarray(np.concatenate(steps)), bounds, draws)
 
 
 @kernel

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from boldstream.algorithms.arrays import F32, Bools, Bytes
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.jit import exact_kernel
-from boldstream.algorithms.lattice import Lattice
+from boldstream.algorithms.lattice import Lattice, gather
 
 _NEVER = 27  # more neighbours than a voxel has
 _TOLERANCE = 0.002  # of a critical threshold
@@ -56,7 +56,7 @@ class Clusterer:
 
     def load(self, z: NDArray[Any]) -> None:
         """Take the map, a value per lattice voxel, that the other methods describe."""
-        _scatter(z, self.lattice.places, self._z)
+        _scatter(z, self.lattice.short_places, self._z)
 
     def finds(self, threshold: float) -> bool:
         """Whether any voxel is active at this threshold."""
@@ -70,8 +70,7 @@ class Clusterer:
         """The active voxels at this threshold."""
         if not self.finds(threshold):
             return np.zeros(self.lattice.count, bool)
-        active: Bools = self._work[self._result].view(bool)[self.lattice.places]
-        return active
+        return gather(self._work[self._result], self.lattice.short_places).view(bool)
 
     def enhanced(self, threshold: float) -> tuple[Bools, F32]:
         """The active voxels, and for each of them the ``z'`` that the last cycle thresholded."""
@@ -98,9 +97,9 @@ class Clusterer:
 
 
 @exact_kernel
-def _scatter(values: NDArray[Any], places: NDArray[np.int64], box: NDArray[Any]) -> None:
+def _scatter(values: NDArray[Any], places: NDArray[np.uint32], box: NDArray[Any]) -> None:
     for i in range(len(places)):
-        box[np.uint64(places[i])] = values[i]
+        box[places[i]] = values[i]
 
 
 @exact_kernel
@@ -112,17 +111,18 @@ def _add_three(a: Bytes, b: Bytes, c: Bytes, out: Bytes) -> None:
 @exact_kernel
 def _needed(z: NDArray[Any], threshold: float, s: float, need: Bytes, start: Bytes) -> None:
     """Turn each z into the number of active neighbours that it needs."""
-    weight = threshold / s
-    slope = s / threshold
+    kind = z.dtype.type  # single precision does twice as many voxels at once
+    level, weight, slope = kind(threshold), kind(threshold / s), kind(s / threshold)
+    none, one, half, never = kind(0), kind(1), kind(13), kind(_NEVER)
     for i in range(len(z)):
-        value = np.float64(z[i])
-        guess = np.rint(13.0 + (threshold - value) * slope)
-        guess = guess if guess < _NEVER else float(_NEVER)  # NaN lands here too
-        guess = guess if guess > 0.0 else 0.0
+        guess = np.rint(half + (level - z[i]) * slope)
+        guess = guess if guess < never else never  # NaN lands here too
+        guess = guess if guess > none else none
         # The published inequality itself settles the last step, so ties fall as it says.
-        enough = value + weight * (guess - 13.0) > threshold
-        need[i] = np.int32(guess if enough else guess + 1.0)
-        start[i] = value > threshold
+        enough = z[i] + weight * (guess - half) > level
+        need[i] = np.int32(guess if enough else guess + one)
+    for i in range(len(z)):
+        start[i] = z[i] > level
 
 
 @exact_kernel

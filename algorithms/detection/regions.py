@@ -34,30 +34,36 @@ def find_regions(lattice: Lattice, active: Bools, z: F32, affine: F64) -> Region
     """Describe the regions of ``active``; it and ``z`` have a value per lattice voxel."""
     members = np.flatnonzero(active)
     labels = label(lattice, members)
-    sizes = np.bincount(labels)
+    count, (width, height, _) = int(labels.max(initial=-1)) + 1, lattice.mask.shape
+    sizes, tops, totals = _tally(members, labels, count, z, lattice.voxels, width, height)
     order = np.argsort(-sizes, kind="stable")
-    labels, sizes = np.argsort(order)[labels], sizes[order]
-    voxels = lattice.coordinates(members)
-    centroids = np.column_stack([np.bincount(labels, axis) / sizes for axis in voxels.T])
-    tops = _highest(labels, z[members], len(sizes))
+    sizes, tops = sizes[order], tops[order]
     return Regions(
         members,
-        labels,
+        np.argsort(order)[labels],
         sizes,
-        z[members[tops]],
-        voxels[tops] @ affine[:3, :3].T + affine[:3, 3],
-        centroids @ affine[:3, :3].T + affine[:3, 3],
+        z[tops],
+        lattice.coordinates(tops) @ affine[:3, :3].T + affine[:3, 3],
+        totals[order] / sizes[:, None] @ affine[:3, :3].T + affine[:3, 3],
     )
 
 
 @kernel
-def _highest(labels: Ints, z: F32, count: int) -> Ints:
-    tops = np.full(count, -1)
-    for i in range(len(labels)):
-        top = tops[labels[i]]
-        if top < 0 or z[i] > z[top]:
-            tops[labels[i]] = i
-    return tops
+def _tally(
+    members: Ints, labels: Ints, count: int, z: F32, voxels: Ints, width: int, height: int
+) -> tuple[Ints, Ints, F64]:
+    """Each region's size, its highest voxel, and the sum of its voxels' indices."""
+    sizes, tops, totals = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros((count, 3))
+    for i in range(len(members)):
+        row, member = labels[i], members[i]
+        if sizes[row] == 0 or z[member] > z[tops[row]]:
+            tops[row] = member
+        sizes[row] += 1
+        line, x = divmod(voxels[member], width)
+        totals[row, 0] += x
+        totals[row, 1] += line % height
+        totals[row, 2] += line // height
+    return sizes, tops, totals
 
 
 @kernel

@@ -91,7 +91,7 @@ def _log_odds(values: F64, chance: F64, counts: Ints | int = 1) -> F64:
         densities.append(-0.5 * ((values - mean) / spread) ** 2 - np.log(spread))
     odds = densities[0] - densities[1]
     # The wider class would also claim the far tail on the other class's side.
-    return np.where(values < mean, np.minimum(odds, 0), odds)
+    return np.asarray(np.where(values < mean, np.minimum(odds, 0), odds))
 
 
 @kernel

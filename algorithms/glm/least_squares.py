@@ -80,6 +80,11 @@ class Projections:
         _combine(np.ascontiguousarray(directions), self._bounds, self._z, out)
         return out
 
+    def at(self, direction: F64, series: Ints) -> F64:
+        """`along` one direction ``[groups, columns]``, for some series in rising order."""
+        starts = np.searchsorted(series, self._bounds)
+        return _combine_some(np.ascontiguousarray(direction), starts, self._z, series)
+
     def rearrange(self, sources: Ints) -> None:
         """Follow `Factors.rearrange`."""
         if len(sources) != len(self._z):
@@ -148,6 +153,17 @@ def _combine(directions: F64, bounds: Ints, z: F64, out: F64) -> None:
                         kept = z[j, start:stop]
                         for v in range(len(total)):
                             total[v] += weight * kept[v]
+
+
+@kernel
+def _combine_some(direction: F64, starts: Ints, z: F64, series: Ints) -> F64:
+    out = np.zeros(len(series))
+    for g in range(len(starts) - 1):
+        for j in range(len(z)):
+            if direction[g, j] != 0.0:
+                for i in range(starts[g], starts[g + 1]):
+                    out[i] += direction[g, j] * z[j, series[i]]
+    return out
 
 
 @kernel

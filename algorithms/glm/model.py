@@ -115,7 +115,7 @@ class RecursiveGlm:
         self.noise.add(residuals)
         self._total += values
         self.index, self.fitted = index, self.fitted + 1
-        self.noise.settle(self._lagged.bias, self.dof, self._total / self.fitted, lost)
+        self.noise.settle(self._lagged.bias, self.dof, self._total, self.fitted, lost)
         return residuals
 
     def statistic(self, contrast: Contrast) -> Statistic | None:
@@ -142,19 +142,21 @@ class RecursiveGlm:
         axes = directions[self._middle]
         return Statistic(z, scores, parts, precision, dof, contrast.is_f, axes, weights)
 
-    def estimate(self, contrast: Contrast, heights: bool = False) -> F64 | None:
-        """A t contrast's value in image units; with ``heights``, that of the responses' heights."""
-        matrix = None if contrast.is_f else self._matrix(contrast, heights)
-        directions = None if matrix is None else self._factors.directions(matrix)
+    def estimate(self, contrast: Contrast) -> F64 | None:
+        """A t contrast's value in image units."""
+        directions = self._directions(contrast, heights=False)
         return None if directions is None else self._voxels.along(directions)[0]
 
-    def percent_change(self, contrast: Contrast) -> F32 | None:
-        """A t contrast of response heights, in percent of each voxel's mean."""
-        change = self.estimate(contrast, heights=True)
-        if change is None:
+    def percent_change(self, contrast: Contrast, voxels: Ints | None = None) -> F32 | None:
+        """A t contrast of response heights, in percent of each voxel's mean.
+
+        ``voxels``, in rising order, limits it to those.
+        """
+        if (directions := self._directions(contrast, heights=True)) is None:
             return None
-        change *= 100 * self.fitted
-        return (change / np.where(self._total > 0, self._total, np.inf)).astype(np.float32)
+        voxels = np.arange(self.lattice.count) if voxels is None else voxels
+        change, total = self._voxels.at(directions[:, 0], voxels), self._total[voxels]
+        return (100 * self.fitted * change / np.where(total > 0, total, np.inf)).astype(np.float32)
 
     def probe(self, count: int) -> Projections:
         """Room for ``count`` more series, to be fitted with the middle slice's design."""
@@ -192,6 +194,10 @@ class RecursiveGlm:
         self._lagged.rearrange(sources)
         for part in (self._voxels, *self._probes):
             part.rearrange(sources)
+
+    def _directions(self, contrast: Contrast, heights: bool) -> F64 | None:
+        matrix = None if contrast.is_f else self._matrix(contrast, heights)
+        return None if matrix is None else self._factors.directions(matrix)
 
     def _matrix(self, contrast: Contrast, heights: bool = False) -> F64 | None:
         """Weights ``[q, columns]``, or None while a condition that they need is unseen."""

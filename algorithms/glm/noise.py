@@ -3,8 +3,9 @@
 from copy import copy
 
 import numpy as np
+from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.jit import kernel
 from boldstream.algorithms.lattice import Lattice
 
@@ -26,7 +27,8 @@ class NoiseModel:
         self._products = np.zeros((order, lattice.count), np.float32)
         self._past = np.zeros((order, lattice.count), np.float32)
         self._box = np.zeros((3, lattice.size), np.float32)
-        self._neighbours = self._pool(np.ones(lattice.count, np.float32))
+        self._neighbours = ones = np.ones(lattice.count, np.float32)
+        _pool(ones, lattice.short_places, lattice.row, lattice.plane, self._box, ones)
         self._bias = np.zeros((order + 1, order + 1))
         self._dof = 0
         self._shrunk: tuple[F32, float] | None = None
@@ -36,11 +38,10 @@ class NoiseModel:
         """Take the next volume's residuals; zeros stand for one that is not fitted."""
         _accumulate(residuals, self._squares, self._products, self._past)
 
-    def settle(self, bias: F64, dof: int, means: F64, lost: Bools | None) -> None:
-        """Prepare for questions, given `LaggedDesign.bias` and the voxels to leave out."""
+    def settle(self, bias: F64, dof: int, totals: F64, count: int, lost: Bools | None) -> None:
+        """Prepare for questions, given `LaggedDesign.bias` and the sums of ``count`` samples."""
         self._bias, self._dof, self._shrunk = bias, dof, None
-        # A constant voxel has only rounding error for noise.
-        self._silent = self._squares <= (1e-7 * means) ** 2
+        self._silent = _constant(self._squares, totals, count)
         if lost is not None:
             self._silent |= lost
 
@@ -59,8 +60,8 @@ class NoiseModel:
             )
         else:
             out[:] = self._squares / self._dof
-        np.copyto(out, np.inf, where=self._silent)
-        return np.reciprocal(np.sqrt(out, out=out), out=out)
+        _invert_roots(out, self._silent)
+        return out
 
     def effective_dof(self, weights: F64) -> float:
         """Degrees of freedom less what correlation, and estimating it, cost (Worsley 2005)."""
@@ -94,20 +95,18 @@ class NoiseModel:
         Also its sampling variance, in units of an estimate from the voxel alone.
         """
         if self._shrunk is None:
-            own = self._products / np.maximum(self._squares, 1e-30).astype(np.float32)
-            local = np.array([self._pool(lag) for lag in own]) / self._neighbours
-            own -= local
-            scatter = self._dof * float(np.einsum("lv,lv->", own, own)) / own.size
+            grid = self._lattice
+            own, local = np.empty((2, *self._products.shape), np.float32)
+            _normalise(self._products, self._squares, own)
+            for lag in range(self.order):
+                _pool(own[lag], grid.short_places, grid.row, grid.plane, self._box, local[lag])
+            scatter = self._dof * _split(own, local, self._neighbours) / own.size
             trust = 1.0 - 1.0 / scatter if scatter > 1 else 0.0
             # Less scatter than chance means that neighbours share their noise, and their error.
             pooled = max(_POOLED_VARIANCE, 1 - scatter)
-            shrunk = np.asarray(local + np.float32(trust) * own, np.float32)
-            self._shrunk = shrunk, trust**2 + pooled * (1 - trust**2)
+            _add_scaled(local.ravel(), np.float32(trust), own.ravel())
+            self._shrunk = local, trust**2 + pooled * (1 - trust**2)
         return self._shrunk
-
-    def _pool(self, values: F32) -> F32:
-        grid = self._lattice
-        return _neighbourhood_sums(values, grid.places, grid.row, grid.plane, self._box)
 
 
 @kernel
@@ -129,17 +128,54 @@ def _add_three(a: F32, b: F32, c: F32, out: F32) -> None:
 
 
 @kernel
-def _neighbourhood_sums(values: F32, places: Ints, row: int, plane: int, box: F32) -> F32:
+def _pool(
+    values: F32, places: NDArray[np.uint32], row: int, plane: int, box: F32, out: F32
+) -> None:
+    """Each voxel's sum over the 27 around it."""
     image, line, square = box[0], box[1], box[2]
     for v in range(len(values)):
-        image[np.uint64(places[v])] = values[v]
+        image[places[v]] = values[v]
     _add_three(image[:-2], image[1:-1], image[2:], line[1:-1])
     _add_three(line[: -2 * row], line[row:-row], line[2 * row :], square[row:-row])
     _add_three(square[: -2 * plane], square[plane:-plane], square[2 * plane :], line[plane:-plane])
-    out = np.empty_like(values)
     for v in range(len(values)):
-        out[v] = line[np.uint64(places[v])]
-    return out
+        out[v] = line[places[v]]
+
+
+@kernel
+def _constant(squares: F64, totals: F64, count: int) -> Bools:
+    """The voxels that have only rounding error for noise."""
+    constant = np.empty(len(squares), np.bool_)
+    for v in range(len(squares)):
+        constant[v] = squares[v] <= (1e-7 / count * totals[v]) ** 2
+    return constant
+
+
+@kernel
+def _normalise(products: F32, squares: F64, out: F32) -> None:
+    for lag in range(len(products)):
+        for v in range(len(squares)):
+            out[lag, v] = products[lag, v] / np.float32(max(squares[v], 1e-30))
+
+
+@kernel
+def _split(own: F32, local: F32, neighbours: F32) -> float:
+    """Turn ``local`` sums into means, and ``own`` into departures; return their sum of squares."""
+    total = 0.0
+    for lag in range(len(own)):
+        for v in range(len(neighbours)):
+            local[lag, v] /= neighbours[v]
+        for v in range(len(neighbours)):
+            own[lag, v] -= local[lag, v]
+            total += own[lag, v] * own[lag, v]
+    return total
+
+
+@kernel
+def _invert_roots(variances: F32, silent: Bools) -> None:
+    for row in variances:
+        for v in range(len(silent)):
+            row[v] = np.float32(0.0) if silent[v] else np.float32(1.0) / np.sqrt(row[v])
 
 
 @kernel

@@ -6,6 +6,7 @@ from scipy.special import betainc, betaln, ndtri, ndtri_exp
 from boldstream.algorithms.arrays import F32, F64
 from boldstream.algorithms.jit import kernel
 
+_CHUNK = 1024
 _POINTS = 256
 _KNEE = 4.0  # the table is even in x / (x + knee), so it is finest where decisions are made
 _GRID = np.arange(_POINTS) / _POINTS
@@ -50,12 +51,20 @@ def to_z(root: F32, dof: float, q: int | None = None) -> F32:
 @kernel
 def interpolate(root: F32, table: F32) -> F32:
     """Apply the odd function whose values at `KNOTS` are ``table``."""
-    z = np.empty_like(root)
-    for v in range(len(root)):
-        size = abs(root[v])
-        place = np.float32(_POINTS) * size / (size + np.float32(_KNEE))
-        knot = np.uint32(place if place < _POINTS - 2 else np.float32(_POINTS - 2))
-        low, high = table[knot], table[knot + np.uint32(1)]
-        value = low + (place - np.float32(knot)) * (high - low)
-        z[v] = -value if root[v] < 0 else value
+    z, last = np.empty_like(root), np.float32(_POINTS - 2)
+    knots, values = np.empty(_CHUNK, np.uint32), np.empty((2, _CHUNK), np.float32)
+    low, high = values[0], values[1]
+    # Only the look-up is done a voxel at a time; the loops around it vectorise.
+    for start in range(0, len(root), _CHUNK):
+        given, out = root[start:], z[start : start + _CHUNK]
+        for v in range(len(out)):
+            size = abs(given[v])
+            place = np.float32(_POINTS) * size / (size + np.float32(_KNEE))
+            knot = np.int32(place if place < last else last)
+            knots[v], out[v] = knot, place - np.float32(knot)
+        for v in range(len(out)):
+            low[v], high[v] = table[knots[v]], table[np.uint32(knots[v] + 1)]
+        for v in range(len(out)):
+            value = low[v] + out[v] * (high[v] - low[v])
+            out[v] = -value if given[v] < 0 else value
     return z

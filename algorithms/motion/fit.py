@@ -1,12 +1,13 @@
 """Inverse-compositional Gauss-Newton: the Jacobian is the reference's, and is computed once."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from boldstream.algorithms.arrays import F64
 from boldstream.algorithms.motion.rigid import rigid_matrix
-from boldstream.algorithms.motion.robust import biweights, local_gains, robust_spread, solve
+from boldstream.algorithms.motion.robust import biweights, refine, robust_spread
 from boldstream.algorithms.motion.spline import Spline
 from boldstream.algorithms.motion.template import UNITS, Template
 
@@ -52,11 +53,11 @@ def fit(template: Template, spline: Spline, start: F64, steps: int = _STEPS) -> 
             template.points, template.in_voxels(movement), template.margins
         )
         # Samples fade out as they leave the field of view, so the estimate does not jump.
-        seen = np.clip(depth, 0, 1)
-        overlap = float(seen.mean())
+        seen = depth.clip(0, 1)
+        overlap = float(seen.sum()) / seen.size
         if count == 0 and overlap > 0:
-            expected = template.level * float((template.values * seen).mean())
-            scale = float((values * seen).mean(dtype=np.float64)) / (expected or 1.0)
+            expected = template.level * float((template.values * seen).sum())
+            scale = float((values * seen).sum()) / (expected or 1.0)
         if overlap < _LEAST_OVERLAP or not _SCALES[0] < scale < _SCALES[1]:
             return Fit(start, scale, np.inf, False)
 
@@ -66,11 +67,10 @@ def fit(template: Template, spline: Spline, start: F64, steps: int = _STEPS) -> 
             noise = max(robust_spread(residuals, seen), _QUIET)
             weights = biweights(residuals, seen, template.slopes, noise, slack)
             previous = step
-            step, residuals = solve(template.design, target - gains, weights)
-            regional = local_gains(residuals, template.values, weights, template.bounds)
-            gains += regional
-            residuals -= regional
-            change = float(np.linalg.norm(step[:6] - previous[:6]))
+            step = refine(
+                template.design, template.values, template.bounds, weights, target, gains, residuals
+            )
+            change = math.dist(step[:6].tolist(), previous[:6].tolist())
             slack = max(_LEAST_SLACK * template.voxel, change / 2, slack / 3)
         if not np.isfinite(step).all():
             return Fit(start, scale, np.inf, False)
@@ -80,7 +80,7 @@ def fit(template: Template, spline: Spline, start: F64, steps: int = _STEPS) -> 
         common = float(gains.sum()) / (float(template.values.sum()) or 1.0)
         gains -= np.float32(common) * template.values
         scale *= 1 + float(step[-1]) + common
-        length = float(np.linalg.norm(step[:6]))
+        length = math.hypot(*step[:6].tolist())
         slack = max(slack, min(length / 2, _FIRST_SLACK * template.voxel))
         if converged := length < _CONVERGED * template.voxel:
             break

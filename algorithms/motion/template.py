@@ -3,6 +3,7 @@
 import numpy as np
 
 from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.jit import kernel
 from boldstream.algorithms.motion.morphology import bounding_box, dilate_diamond
 from boldstream.algorithms.motion.rigid import HEAD_RADIUS, voxel_sizes
 from boldstream.algorithms.motion.robust import local_gains
@@ -52,7 +53,7 @@ class Template:
         self.level = float(np.abs(values).mean()) or 1.0
         self.values = values / np.float32(self.level)
         self.contrast = float(self.values.std())
-        jacobian = self._jacobian(spline, self.points, np.eye(4))
+        jacobian = self._effects(self._gradient(spline), self.points)
         ones = np.ones_like(values)
         effects = (*jacobian, self._blurring(spline))
         rows = [row - local_gains(row, self.values, ones, self.bounds) for row in effects]
@@ -60,11 +61,18 @@ class Template:
         self.slopes: F32 = np.sqrt((jacobian[:3] ** 2).sum(axis=0))
 
         probes = np.arange(0, values.size, -(-values.size // _PROBES))
-        self._probes = np.ascontiguousarray(self.points[:, probes])
+        # Each probe, then a nudge ahead and behind along each axis.
+        nudges = _NUDGE * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+        nudged = np.hstack([self.points[:, probes] + nudge[:, None] for nudge in nudges])
+        self._probes = np.ascontiguousarray(nudged, np.float32)
         self.directions: F64 = np.linalg.eigh(
             np.einsum("in,jn->ij", jacobian, jacobian, dtype=np.float64)
         )[1]
-        self._expected = np.einsum("ik,in->kn", self.directions, jacobian[:, probes])
+        self._expected = np.ascontiguousarray(self.directions.T @ jacobian[:, probes], np.float32)
+        # What a unit slope along each voxel axis adds to each direction, at each probe.
+        slopes = np.diag(self._measurable)[:, :, None] * np.ones(probes.size, np.float32)
+        turns = [self.directions.T @ self._effects(unit, self.points[:, probes]) for unit in slopes]
+        self._turns = np.ascontiguousarray(turns, np.float32)
         self.probe_error = 1 / np.sqrt(probes.size)
 
     def in_voxels(self, movement: F64) -> F64:
@@ -79,13 +87,10 @@ class Template:
         the rotation of a ball, or where the images are not aligned.
         """
         matrix = self.in_voxels(movement)
-        seen = spline.sample(self._probes, matrix, self.margins)[1] > 0
-        jacobian = self._jacobian(spline, self._probes, matrix)
-        found = np.einsum("ik,in->kn", self.directions, jacobian) * seen
-        expected = self._expected * seen
-        norms = np.sqrt((found**2).sum(axis=1) * (expected**2).sum(axis=1))
-        correlations: F64 = (found * expected).sum(axis=1) / (norms + 1e-9)
-        return correlations
+        values, depth = spline.sample(self._probes, matrix, self.margins)
+        count = len(depth) // 7
+        ahead, behind = values[count:].reshape(2, 3, count)
+        return _correlations(ahead - behind, self._turns, self._expected, depth[:count])
 
     def _arms(self, points: F32) -> F64:
         """World positions ``[3, n]`` in mm from the centre."""
@@ -101,13 +106,17 @@ class Template:
             total += spline.sample(self.points, shift)[0] / np.float32(self.level)
         return total
 
-    def _jacobian(self, spline: Spline, points: F32, matrix: F64) -> F32:
-        per_voxel = np.zeros(points.shape, np.float32)
+    def _gradient(self, spline: Spline) -> F32:
+        per_voxel = np.zeros(self.points.shape, np.float32)
         for axis in np.flatnonzero(self._measurable):
             nudge = np.zeros((4, 4))
-            nudge[:, 3] = _NUDGE * matrix[:, axis]
-            ahead, behind = (spline.sample(points, matrix + sign * nudge)[0] for sign in (1, -1))
+            nudge[axis, 3] = _NUDGE
+            ahead, behind = (spline.sample(self.points, np.eye(4) + s * nudge)[0] for s in (1, -1))
             per_voxel[axis] = (ahead - behind) / (2 * _NUDGE * self.level)
+        return per_voxel
+
+    def _effects(self, per_voxel: F32, points: F32) -> F32:
+        """The change ``[6, n]`` per mm of each movement, given the slopes along the voxel axes."""
         gradient = np.einsum("ai,an->in", self.inverse[:3, :3], per_voxel)
         turning = np.cross(self._arms(points) / HEAD_RADIUS, gradient, axis=0)
         return np.ascontiguousarray(np.vstack([gradient, turning]), np.float32)
@@ -132,3 +141,19 @@ def _informative_points(reference: F32, affine: F64, mask: Bools, margins: F32) 
         candidates = candidates & (steepness >= least)
     corner = np.array([[span.start] for span in box], np.float32)
     return voxel_points(candidates.T) + corner
+
+
+@kernel
+def _correlations(slopes: F32, turns: F32, expected: F32, depth: F32) -> F64:
+    correlations = np.empty(len(expected))
+    for k in range(len(expected)):
+        x, y, z, wanted = turns[0, k], turns[1, k], turns[2, k], expected[k]
+        both = ours = theirs = 0.0
+        for i in range(depth.size):
+            if depth[i] > 0:
+                found = np.float64(x[i] * slopes[0, i] + y[i] * slopes[1, i] + z[i] * slopes[2, i])
+                both += found * wanted[i]
+                ours += found * found
+                theirs += wanted[i] * wanted[i]
+        correlations[k] = both / np.sqrt(ours * theirs) if ours * theirs > 0 else 0.0
+    return correlations

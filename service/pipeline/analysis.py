@@ -107,18 +107,14 @@ class Analysis:
     def table(self, name: str, found: ContrastMap, final: bool = False) -> list[Region]:
         """A map's regions, confirmed first. The ``final`` table is whole, and has p-values."""
         rows: list[Region] = []
-        change = None
         for tier in TIERS:
             if not found.active[tier].any():
                 continue
-            if change is None:
-                change = self.model.percent_change(self.mapper.contrasts[name])
             regions = find_regions(
                 self.lattice, found.active[tier], found.z, self._geometry.inner.affine
             )
-            means = (
-                None if change is None else regions.sums(change[regions.members]) / regions.sizes
-            )
+            change = self.model.percent_change(self.mapper.contrasts[name], regions.members)
+            means = None if change is None else regions.sums(change) / regions.sizes
             p = self.mapper.region_p(name, tier, found, regions) if final else None
             affine = self._geometry.affine
             rows += listed_regions(regions, tier, affine, None if final else LISTED, means, p)

@@ -5,7 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from boldstream.algorithms.connectivity.network import edge_probabilities
+from boldstream.algorithms.detectors.base import neighbours
+from boldstream.algorithms.detectors.fuzzy_model import learn
+from boldstream.algorithms.detectors.mrf import segment
 from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.lattice import Lattice
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.runs.run import Run
 from boldstream.streaming import Volume
@@ -32,3 +37,9 @@ def warm_up() -> None:
     assert run and run.series
     run.series.flush()
     run.close()
+    # A kernel that is first needed in the background would hold the interpreter while it loads.
+    edge_probabilities([rng.normal(size=(8, 2))])
+    segment(
+        rng.normal(size=27).astype(np.float32), neighbours(Lattice(np.ones((3, 3, 3), bool)), 2)
+    )
+    learn(*rng.normal(size=(2, 4, 2)).astype(np.float32))
