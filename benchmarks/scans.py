@@ -1,7 +1,7 @@
 """The runs that are timed."""
 
+import dataclasses
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from boldstream.service.inputs.recording import open_recording
 from boldstream.streaming import Event, Volume
 
 
-@dataclass
+@dataclasses.dataclass
 class Scan:
     volumes: list[Volume]
     events: list[Event]
@@ -25,7 +25,7 @@ class Scan:
         """The same over and over, as one run."""
         period, tr = len(self.volumes), self.volumes[0].tr
         events = [
-            replace(event, onset=event.onset + start * tr)
+            dataclasses.replace(event, onset=event.onset + start * tr)
             for start in range(0, count, period)
             for event in self.events
         ]

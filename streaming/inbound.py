@@ -49,10 +49,11 @@ class Volume(Struct, frozen=True, eq=False):
         with np.errstate(over="ignore", invalid="ignore"):
             if self.slope == 1 and self.intercept == 0:
                 return data.astype(np.float32, order="F")
-            scaled = data.astype(np.float64, order="F")
+            # Single precision holds any 16-bit value exactly.
+            scaled: NDArray[Any] = data.astype("f4" if data.itemsize <= 2 else "f8", order="F")
             scaled *= self.slope
             scaled += self.intercept
-            return scaled.astype(np.float32, order="F")
+            return scaled.astype(np.float32, order="F", copy=False)
 
 
 class Structural(Struct, frozen=True, eq=False):

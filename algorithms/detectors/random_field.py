@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from boldstream.algorithms.arrays import F32, F64, Bools
@@ -77,6 +76,8 @@ class Field:
 
     def peak_threshold(self, alpha: float) -> float:
         """Or Bonferroni's where that is lower, as in SPM."""
+        from scipy.optimize import brentq  # slow to import, and the service's start can spare it
+
         simple = float(-ndtri(alpha / self.voxels))
 
         def excess(z: float) -> float:

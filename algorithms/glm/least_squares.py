@@ -7,11 +7,13 @@ to the residual sum of squares.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from boldstream.algorithms.arrays import F32, F64, Ints
 from boldstream.algorithms.jit import kernel
+from boldstream.algorithms.sharing import in_halves
 
 _DEPENDENT = 1e-9  # a column this close to the earlier ones adds no rank
 _CHUNK = 512  # voxels at a time, so that they stay in the first-level cache
@@ -71,7 +73,8 @@ class Projections:
     def add(self, rotations: Rotations, values: F32) -> F64:
         """Take each series' next sample, and return its recursive residual."""
         residuals = values.astype(np.float64)
-        _apply(rotations.cosines, rotations.sines, self._bounds, self._z, residuals)
+        turns = rotations.cosines, rotations.sines
+        in_halves(partial(_apply, *turns, self._bounds, self._z, residuals), len(values))
         return residuals
 
     def along(self, directions: F64) -> F64:
@@ -124,10 +127,10 @@ def _rotate_in(r: F64, rows: F64, cosines: F64, sines: F64, dof: Ints) -> None:
 
 
 @kernel
-def _apply(cosines: F64, sines: F64, bounds: Ints, z: F64, y: F64) -> None:
+def _apply(cosines: F64, sines: F64, bounds: Ints, z: F64, y: F64, first: int, end: int) -> None:
     for g in range(len(bounds) - 1):
-        for start in range(bounds[g], bounds[g + 1], _CHUNK):
-            stop = min(start + _CHUNK, bounds[g + 1])
+        for start in range(max(bounds[g], first), min(bounds[g + 1], end), _CHUNK):
+            stop = min(start + _CHUNK, bounds[g + 1], end)
             sample = y[start:stop]
             for j in range(len(z)):
                 c, s = cosines[g, j], sines[g, j]

@@ -1,17 +1,17 @@
 """Each voxel's noise: its variance and an autoregressive model of its serial correlation."""
 
 from copy import copy
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.glm.autoregression import add_scaled, sandwich
 from boldstream.algorithms.jit import kernel
 from boldstream.algorithms.lattice import Lattice
+from boldstream.algorithms.sharing import beside, in_halves
 
-_CHUNK = 256
-_MAX_PARTIAL = 0.9  # keeps every fitted process stationary
-_LEAST_SHARE = 0.8  # of white noise's variance
 _POOLED_VARIANCE = 0.1  # of a neighbourhood's mean, in units of one voxel's
 
 
@@ -26,9 +26,9 @@ class NoiseModel:
         self._squares = np.zeros(lattice.count)
         self._products = np.zeros((order, lattice.count), np.float32)
         self._past = np.zeros((order, lattice.count), np.float32)
-        self._box = np.zeros((3, lattice.size), np.float32)
+        self._boxes = np.zeros((2, 3, lattice.size), np.float32)
         self._neighbours = ones = np.ones(lattice.count, np.float32)
-        _pool(ones, lattice.short_places, lattice.row, lattice.plane, self._box, ones)
+        _pool(ones, lattice.short_places, lattice.row, lattice.plane, self._boxes[0], ones)
         self._bias = np.zeros((order + 1, order + 1))
         self._dof = 0
         self._shrunk: tuple[F32, float] | None = None
@@ -50,14 +50,16 @@ class NoiseModel:
         out = np.empty((len(weights), self._lattice.count), np.float32)
         if self.order:
             unbias = np.linalg.inv(self._bias[:, : self.order + 1])
-            _sandwich(
+            variances = partial(
+                sandwich,
                 self._squares,
                 self._correlations()[0],
                 unbias.astype(np.float32),
-                (unbias @ self._bias[:, self.order + 1 :]).astype(np.float32),
-                np.ascontiguousarray(weights, np.float32),
+                (-unbias @ self._bias[:, self.order + 1 :]).astype(np.float32),
+                np.ascontiguousarray(2 * weights, np.float32),
                 out,
             )
+            in_halves(variances, self._lattice.count)
         else:
             out[:] = self._squares / self._dof
         _invert_roots(out, self._silent)
@@ -76,7 +78,7 @@ class NoiseModel:
         """A copy that another thread may question while this one goes on."""
         other = copy(self)
         other._squares, other._products = self._squares.copy(), self._products.copy()
-        other._bias, other._box = self._bias.copy(), np.zeros(self._box.shape, np.float32)
+        other._bias, other._boxes = self._bias.copy(), np.zeros(self._boxes.shape, np.float32)
         return other
 
     def restored(self, parts: F32, weights: F64) -> "NoiseModel":
@@ -98,13 +100,18 @@ class NoiseModel:
             grid = self._lattice
             own, local = np.empty((2, *self._products.shape), np.float32)
             _normalise(self._products, self._squares, own)
-            for lag in range(self.order):
-                _pool(own[lag], grid.short_places, grid.row, grid.plane, self._box, local[lag])
+
+            def pool(first: int) -> None:
+                box = self._boxes[first]
+                for lag in range(first, self.order, 2):
+                    _pool(own[lag], grid.short_places, grid.row, grid.plane, box, local[lag])
+
+            beside(partial(pool, 0), partial(pool, 1), grid.count * (self.order > 1))
             scatter = self._dof * _split(own, local, self._neighbours) / own.size
             trust = 1.0 - 1.0 / scatter if scatter > 1 else 0.0
             # Less scatter than chance means that neighbours share their noise, and their error.
             pooled = max(_POOLED_VARIANCE, 1 - scatter)
-            _add_scaled(local.ravel(), np.float32(trust), own.ravel())
+            add_scaled(local.ravel(), np.float32(trust), own.ravel())
             self._shrunk = local, trust**2 + pooled * (1 - trust**2)
         return self._shrunk
 
@@ -176,78 +183,3 @@ def _invert_roots(variances: F32, silent: Bools) -> None:
     for row in variances:
         for v in range(len(silent)):
             row[v] = np.float32(0.0) if silent[v] else np.float32(1.0) / np.sqrt(row[v])
-
-
-@kernel
-def _add_scaled(total: F32, weight: np.float32, values: F32) -> None:
-    for v in range(len(total)):
-        total[v] += weight * values[v]
-
-
-@kernel
-def _extend(gamma: F32, order: int, work: F32) -> None:
-    """Fill in the autocovariances past ``order`` (Levinson-Durbin), for a chunk of voxels."""
-    phi, previous = work[:order], work[order : 2 * order]
-    error, partial = work[2 * order], work[2 * order + 1]
-    width, limit = gamma.shape[1], np.float32(_MAX_PARTIAL)
-    for v in range(width):
-        gamma[0, v] = error[v] = max(gamma[0, v], np.float32(1e-9))
-    for k in range(1, len(gamma)):
-        for v in range(width):
-            partial[v] = 0.0
-        for j in range(min(k - 1, order)):
-            for v in range(width):
-                partial[v] += phi[j, v] * gamma[k - 1 - j, v]
-        if k > order:
-            for v in range(width):
-                gamma[k, v] = partial[v]
-            continue
-        for v in range(width):
-            step = min(max((gamma[k, v] - partial[v]) / error[v], -limit), limit)
-            gamma[k, v] = partial[v] + step * error[v]
-            error[v] *= np.float32(1.0) - step * step
-            phi[k - 1, v] = step
-        for j in range(k - 1):
-            for v in range(width):
-                previous[j, v] = phi[j, v]
-        for j in range(k - 1):
-            for v in range(width):
-                phi[j, v] -= phi[k - 1, v] * previous[k - 2 - j, v]
-
-
-@kernel
-def _sandwich(
-    squares: F64, correlations: F32, unbias: F32, tail: F32, weights: F32, out: F32
-) -> None:
-    order, lags = len(correlations), weights.shape[1]
-    head = np.zeros((order + 1, _CHUNK), np.float32)
-    gamma = np.zeros((lags, _CHUNK), np.float32)
-    work = np.zeros((2 * order + 2, _CHUNK), np.float32)
-    total = np.zeros(_CHUNK, np.float32)
-    for start in range(0, len(squares), _CHUNK):
-        width = min(_CHUNK, len(squares) - start)
-        for i in range(order + 1):
-            for v in range(_CHUNK):
-                head[i, v] = unbias[i, 0]
-            for lag in range(order):
-                _add_scaled(head[i, :width], unbias[i, lag + 1], correlations[lag, start:])
-            for v in range(_CHUNK):
-                gamma[i, v] = head[i, v]
-        _extend(gamma, order, work)
-        # The lags past the model's order bias the residuals too: correct for them once.
-        for i in range(order + 1):
-            for v in range(_CHUNK):
-                gamma[i, v] = head[i, v]
-            for lag in range(order + 1, lags):
-                _add_scaled(gamma[i], -tail[i, lag - order - 1], gamma[lag])
-        _extend(gamma, order, work)
-        for i in range(len(weights)):
-            for v in range(_CHUNK):
-                total[v] = gamma[0, v]
-            for lag in range(1, lags):
-                _add_scaled(total, np.float32(2.0) * weights[i, lag], gamma[lag])
-            # Where pulse or breathing dominates, the model promises far too little slow noise.
-            floor = np.float32(_LEAST_SHARE) * unbias[0, 0]
-            result, scale = out[i, start:], squares[start:]
-            for v in range(width):
-                result[v] = max(total[v], floor) * np.float32(scale[v])

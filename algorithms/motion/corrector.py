@@ -1,7 +1,7 @@
 """Motion correction of a run, one volume at a time."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from boldstream.algorithms.motion.mask import brain_mask
 from boldstream.algorithms.motion.rigid import field_of_view_centre, rigid_matrix, rigid_parameters
 from boldstream.algorithms.motion.spline import Spline, voxel_points
 from boldstream.algorithms.motion.template import UNITS, Template
+from boldstream.algorithms.sharing import beside
 
 _FEATURELESS = 0.15  # variation, relative to the intensity, that may be no more than noise
 _LOCKED = 0.7  # gradient agreement above which a coarse search would find nothing better
@@ -62,10 +63,10 @@ class MotionCorrector:
         self._points = voxel_points(mask)
         # A mask of one small region would pin down the head poorly.
         bright = np.count_nonzero(self._reference > 0.5 * self._reference.T[mask.T].mean())
-        partial = self._points.shape[1] < bright / 2 and self._reference.max() > 0
-        self._region = brain_mask(self._reference, self._affine) if partial else mask
+        small = self._points.shape[1] < bright / 2 and self._reference.max() > 0
+        self._region = brain_mask(self._reference, self._affine) if small else mask
         self._template = Template(self._reference, self._affine, self._region, self._centre)
-        self._spline = Spline(reference.shape)
+        self._spline, self._sharp = Spline(reference.shape), Spline(reference.shape)
         self._movement = np.eye(4)
 
     def correct(self, volume: F32) -> Realigned:
@@ -75,14 +76,14 @@ class MotionCorrector:
                 f"the volume has shape {volume.shape} but the reference has "
                 f"{self._reference.shape}; start a new run when the geometry changes"
             )
-        self._spline.load(volume)
         with np.errstate(over="ignore", invalid="ignore"):  # garbage ends as a failed fit
-            found, agreement = self._register(volume)
+            found, agreement = beside(
+                partial(self._register, volume), partial(self._sharpen, volume), volume.size // 3
+            )
         ok = self._resembles(found, agreement)
         if ok:
             self._movement = self._without_guesses(found.movement, agreement)
-        self._spline.sharpen()
-        values, depth = self._spline.sample(self._points, self._template.in_voxels(self._movement))
+        values, depth = self._sharp.sample(self._points, self._template.in_voxels(self._movement))
         scale = found.scale
         if not ok:
             np.nan_to_num(values, copy=False, posinf=0.0, neginf=0.0)
@@ -94,8 +95,13 @@ class MotionCorrector:
     def _coarse(self) -> CoarseSearch:
         return CoarseSearch(self._reference, self._affine, self._region, self._centre)
 
+    def _sharpen(self, volume: F32) -> None:
+        self._sharp.load(volume)
+        self._sharp.sharpen()
+
     def _register(self, volume: F32) -> tuple[Fit, F64]:
         template, spline = self._template, self._spline
+        spline.load(volume)
         if template.contrast < _FEATURELESS:
             return self._register_faint()
         found = fit(template, spline, self._movement)

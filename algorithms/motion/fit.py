@@ -12,7 +12,7 @@ from boldstream.algorithms.motion.spline import Spline
 from boldstream.algorithms.motion.template import UNITS, Template
 
 _STEPS = 20
-_REWEIGHTINGS = 3  # per step; they need no resampling, so they are cheap
+_REWEIGHTINGS = 3  # per step at most; they need no resampling, so they are cheap
 _QUIET = 1e-3  # the least noise assumed, relative to the intensity
 _SCALES = (0.1, 10.0)  # beyond these, the volume is not an image of the same thing
 _LEAST_OVERLAP = 0.1
@@ -72,6 +72,8 @@ def fit(template: Template, spline: Spline, start: F64, steps: int = _STEPS) -> 
             )
             change = math.dist(step[:6].tolist(), previous[:6].tolist())
             slack = max(_LEAST_SLACK * template.voxel, change / 2, slack / 3)
+            if count and change < _CONVERGED * template.voxel / 2:
+                break
         if not np.isfinite(step).all():
             return Fit(start, scale, np.inf, False)
 

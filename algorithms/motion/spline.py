@@ -5,6 +5,7 @@ signature even where an axis has length 1.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from numba.extending import intrinsic
 
 from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.jit import kernel
+from boldstream.algorithms.sharing import in_halves
 
 PAD = 2  # a sample half a voxel outside the grid reaches this far
 _POLE = math.sqrt(3.0) - 2.0
@@ -53,7 +55,7 @@ class Spline:
         if margins is None:
             margins = np.zeros(3, np.float32)
         rows = np.ascontiguousarray(matrix[:3], np.float32)
-        _sample(self._grid, points, rows, margins, values, depth)
+        in_halves(partial(_sample, self._grid, points, rows, margins, values, depth), len(values))
         return values, depth
 
 
@@ -189,13 +191,22 @@ _blend: Any = intrinsic(_define_blend)
 
 
 @kernel
-def _sample(grid: F32, points: F32, matrix: F32, margins: F32, values: F32, depth: F32) -> None:
+def _sample(
+    grid: F32,
+    points: F32,
+    matrix: F32,
+    margins: F32,
+    values: F32,
+    depth: F32,
+    first: int,
+    stop: int,
+) -> None:
     _, ny, nx = grid.shape
     flat = grid.reshape(grid.size)
     tables = np.empty((3, 5, _BLOCK), np.float32)
     tx, ty, tz = tables[0], tables[1], tables[2]
-    for start in range(0, values.size, _BLOCK):
-        block = depth[start : start + _BLOCK]
+    for start in range(first, stop, _BLOCK):
+        block = depth[start : min(start + _BLOCK, stop)]
         for i in range(block.size):
             block[i] = np.inf
         for axis in range(3):

@@ -1,3 +1,4 @@
+import contextvars
 import time
 from contextlib import closing
 
@@ -10,11 +11,13 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 from scipy import ndimage
 
+from boldstream.algorithms import sharing
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.simulation import Jerk, Sphere
 from boldstream.service.pipeline.background import Background
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
+from boldstream.service.tuning import use_second_core
 from tests import scans
 
 
@@ -179,3 +182,26 @@ def test_a_search_region_lowers_the_threshold(plain):
         -1
     ]
     assert last.threshold < plain[-1].threshold - 0.1
+
+
+def test_slice_times_that_the_first_volume_lacks_come_from_the_second(plain):
+    volumes = scans.volumes()[:30]
+    times = tuple(np.linspace(0, 1.9, volumes[0].shape[0]))
+    timed = [replace(volume, slice_times=times, slice_axis=0) for volume in volumes]
+    expected = scans.results(timed)[1]
+    assert_same(scans.results([replace(timed[0], slice_times=None), *timed[1:]])[1], expected)
+    assert np.abs(expected[-1].z - plain[29].z).max() > 0.3
+
+
+def test_a_second_core_changes_no_bit(monkeypatch):
+    monkeypatch.setattr(sharing, "_WORTH_SHARING", 3000)
+    volumes, chosen = scans.volumes()[:30], setup(design={"ar_order": 3})
+
+    def helped():
+        use_second_core()
+        return scans.results(volumes, chosen)[1][-1].z
+
+    shared = contextvars.copy_context().run(helped)
+    np.testing.assert_array_equal(shared, scans.results(volumes, chosen)[1][-1].z)
+    monkeypatch.undo()
+    np.testing.assert_allclose(shared, scans.results(volumes, chosen)[1][-1].z, atol=2e-3)
