@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint validate bench clean
+.PHONY: demo test test-all lint validate bench clean
 
 demo: .venv/.run
 	$(BIN)/boldstream demo
 
 test: .venv/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m "not long"
+
+test-all: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/.dev build/tree
@@ -16,7 +19,8 @@ lint: .venv/.dev build/tree
 	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
 
 validate: .venv/.run
-	$(BIN)/boldstream validate $(if $(REST),--rest $(REST)) $(if $(TASK),--task $(TASK) --events $(EVENTS))
+	$(BIN)/boldstream validate $(if $(REST),--rest $(REST)) $(if $(TASK),--task $(TASK) --events $(EVENTS)) \
+		$(if $(T1),--t1 $(T1)) $(if $(BRAINS),--brains $(BRAINS))
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(TASK) $(EVENTS) $(if $(MOSAIC),--mosaic $(MOSAIC))

@@ -1,6 +1,7 @@
 """Regions that a registration brings into a run."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -132,21 +133,24 @@ def test_a_mask_is_carried_from_an_earlier_run(tmp_path):
     assert dice(scans.image(tmp_path / "out/region-a_mask.nii.gz") > 0, there) > 0.95
 
 
-def test_an_atlas_labels_a_new_brain_and_names_a_region(data, tmp_path):
-    brains, atlas = data / "anatomy", tmp_path / "atlas"
+@pytest.fixture(scope="module")
+def atlas(data, tmp_path_factory):
+    brains, atlas = data / "anatomy", tmp_path_factory.mktemp("atlas") / "atlas"
     boldstream("atlas", "build", brains / "sub-02", brains / "sub-03", "--out", atlas)
-    boldstream(
-        "atlas",
-        "label",
-        brains / "sub-01/brain.nii.gz",
-        "--atlas",
-        atlas,
-        "--out",
-        tmp_path / "l.nii",
-    )
+    return atlas
+
+
+def test_an_atlas_labels_a_new_brain(data, atlas, tmp_path):
+    brains, flags = data / "anatomy", ("--atlas", atlas, "--out", tmp_path / "l.nii")
+    boldstream("atlas", "label", brains / "sub-01/brain.nii.gz", *flags)
     found, truth = scans.image(tmp_path / "l.nii"), scans.image(brains / "sub-01/labels.nii.gz")
     for number, least in {10: 0.8, 49: 0.8, 12: 0.78, 51: 0.78, 17: 0.65, 54: 0.55}.items():
         assert dice(found == number, truth == number) > least, number
+
+
+@pytest.mark.long
+def test_a_protocol_names_a_region_of_the_atlas(data, atlas, tmp_path):
+    shutil.copy(atlas, tmp_path)
     protocol, visual = tmp_path / "p.toml", data / "task-visual"
     protocol.write_text('anatomy.atlas = "atlas"\nregions.t.atlas = "Left-Thalamus"')
     flags = "--t1", visual / "T1w.nii.gz", "--protocol", protocol, "--out", tmp_path / "out"

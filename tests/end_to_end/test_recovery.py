@@ -7,6 +7,7 @@ import time
 import nibabel as nib
 import numpy as np
 import psutil
+import pytest
 
 from boldstream.algorithms.simulation import Jerk
 from boldstream.streaming import Alert, Map, RunState, Sender
@@ -17,7 +18,8 @@ JERKS = tuple(Jerk(n, (0.0, 1.2 * (-1) ** n, 0.0)) for n in (11, 30, 57))
 SAME = ("*.nii.gz", "*confounds*", "*regions.tsv", "alerts.jsonl", "*.i16")
 
 
-def test_twenty_kills_lose_no_volume_and_repeat_no_alert(tmp_path):
+@pytest.mark.parametrize("kills", [5, pytest.param(20, marks=pytest.mark.long)])
+def test_kills_lose_no_volume_and_repeat_no_alert(tmp_path, kills):
     volumes, rng = scans.volumes(jerks=JERKS), np.random.default_rng(0)
     with Service(tmp_path) as service, service.client() as client:
         with Sender(service.input) as sender:
@@ -32,11 +34,11 @@ def test_twenty_kills_lose_no_volume_and_repeat_no_alert(tmp_path):
         # The sender is also started before the service.
         with Sender(service.input, timeout=120) as sender, service.client(wait=False) as client:
             sender.start_run("run", scans.EVENTS)
-            for kill in range(20):
+            for kill in range(kills):
                 service.start(wait=kill % 5 != 3)
-                for volume in volumes[4 * kill : 4 * kill + 4]:
+                for volume in volumes[80 * kill // kills : 80 * (kill + 1) // kills]:
                     sender.send(volume)
-                if kill == 19:  # while the results are being saved
+                if kill == kills - 1:  # while the results are being saved
                     sender.end_run("run")
                     sender.flush()
                 time.sleep(rng.uniform(0, 1.5 if kill % 5 == 3 else 0.08))

@@ -75,3 +75,15 @@ def test_a_setup_survives_a_message_and_a_bad_one_is_refused(load):
     fields["protocol"]["regions"]["V1"] = {"mask": "some/file.nii"}
     with pytest.raises(InputError, match="mask for region 'V1'"):
         Setup.from_message(fields)
+
+
+def test_blocks_in_seconds_or_in_volumes(load):
+    blocks = "[design.blocks]\na = {onsets = 5, duration = 4, every = 20, count = 2}\n"
+    blocks += "b = {onsets = [15, 35], duration = 0}"
+    expected = [(5, 4, "a"), (15, 0, "b"), (25, 4, "a"), (35, 0, "b")]
+    in_volumes = blocks.replace("[design.blocks]", '[design]\nunit = "volumes"\n[design.blocks]')
+    for text, unit in ((blocks, 1), (in_volumes, 2.5)):
+        events = load(text, tr=2.5).events
+        assert [(e.onset / unit, e.duration / unit, e.trial_type) for e in events] == expected
+    with pytest.raises(InputError, match="need the TR"):
+        load(in_volumes)

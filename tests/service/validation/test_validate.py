@@ -15,8 +15,17 @@ def test_a_rate_can_miss_its_target():
 
 
 def test_the_quick_version_meets_its_targets_without_data():
-    out = boldstream("validate", "--quick", "--jobs=1").stdout
+    only = [f"--only={name}" for name in ("clustering", "motion", "simulated", "network")]
+    out = boldstream("validate", "--quick", "--jobs=1", "--runs=4", *only).stdout
     assert all(word in out for word in ("T = 1.645", "example EPI", "spatially smooth"))
+
+
+@pytest.mark.long
+def test_the_quick_version_of_the_papers_experiments():
+    out = boldstream(
+        "validate", "--quick", "--only=rajapakse", "--only=zhou", "--only=fields"
+    ).stdout
+    assert all(word in out for word in ("1.92", "SNR 0.45", "FWHM"))
 
 
 def test_the_quick_version_on_the_resting_scan(data):
