@@ -71,9 +71,15 @@ def _two_means(values: F64) -> Bools:
 
 def _two_gaussians(values: F64) -> Bools:
     """K-means cuts through the middle of the noise, and annealing never undoes that; EM does."""
+    active = _mixture(values, values[~_two_means(values)].max())
+    # Where both tails are heavy, EM can give both to the lower class; then start from the upper.
+    return active if active.any() else _mixture(values, values.mean() + 3 * values.std())
+
+
+def _mixture(values: F64, cut: float) -> Bools:
     counts, edges = np.histogram(values, 512)
     bins = (edges[:-1] + edges[1:]) / 2
-    chance = (bins > values[~_two_means(values)].max()).astype(np.float64)
+    chance = (bins > cut).astype(np.float64)
     for _ in range(300):
         share = counts @ chance / len(values)
         if not 1 <= share * len(values) <= len(values) - 1:

@@ -81,6 +81,13 @@ def test_mrf_beats_any_threshold():
     assert (DETECTORS["mrf"](SCENE).detect(z).active != BLOB).sum() < best / 2
 
 
+def test_mrf_finds_a_rise_beside_a_larger_fall():
+    rise = LATTICE.take(np.pad(np.ones((3, 3, 3), bool), ((1, 16), (1, 16), (3, 4))))
+    z = noise(1) + np.float32(6) * rise - np.float32(3) * BLOB
+    active = DETECTORS["mrf"](SCENE).detect(z).active
+    assert active[rise].mean() > 0.9 and active[BLOB].mean() < 0.1
+
+
 def test_features_by_hand():
     """The means of this series' windows of 2 are 0, 2, 4, 3, 1."""
     series = np.array([0, 0, 4, 4, 2, 0], np.float32)[:, None] + 700
