@@ -1,11 +1,13 @@
 """What ``boldstream demo`` does: the real service, fed and heard over real sockets."""
 
+import logging
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.simulation import SimulatedScanner
+from boldstream.service import logs
 from boldstream.service.cli.output import plain, print_summary, progress
 from boldstream.service.config import DEFAULT_HTTP, Config
 from boldstream.service.example import CONTRASTS, demo_scanner, scan
@@ -23,6 +25,7 @@ _FREE = "tcp://127.0.0.1:*"  # so that the demo can never reach, or stand in for
 def demonstrate(
     speed: float, volumes: int, http: str | None, data_dir: Path, linger: float | None
 ) -> None:
+    logging.getLogger(logs.__name__).setLevel(logging.ERROR)  # the alerts are printed below
     server = _server(http, data_dir)
     print(f"Open the console at {server.http.url}", flush=True)
     print("Loading the kernels (compiling takes half a minute the first time)", flush=True)

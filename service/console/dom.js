@@ -29,7 +29,7 @@ export function clock(seconds) {
   return `${Math.floor(whole / 60)}:${String(whole % 60).padStart(2, "0")}`;
 }
 
-export const fixed = (value, digits) => (value == null ? "–" : value.toFixed(digits));
+export const fixed = (value, digits) => (value == null ? "–" : value.toFixed(digits).replace(/^-(?=[0.]*$)/, ""));
 export const count = (value) => value.toLocaleString("en");
 export const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
 

@@ -3,6 +3,7 @@
 import { $, count, element, fixed, rebuild } from "./dom.js";
 
 const LISTED = { confirmed: 30, provisional: 10 };
+const percent = (value) => (value == null ? "–" : `${fixed(value, 1)}%`);
 
 function verdict(run, map, error) {
   if (!run) return ["", ""];
@@ -29,7 +30,12 @@ function rows(run, map, contrast) {
     const { voxels, percent_change, contrasts } = signals[name];
     const effect = contrasts[contrast];
     const size = effect ? `${count(effect.confirmed)} of ${count(voxels)}` : count(voxels);
-    return { kind: "named", choice: { region: name }, cells: [name, size, fixed(effect?.z, 1), `${fixed(percent_change, 1)}%`, "", ""] };
+    return {
+      kind: "named",
+      choice: { region: name },
+      title: "Confirmed voxels; z and change of the region's mean signal; that signal in the latest volume",
+      cells: [name, size, fixed(effect?.z, 1), percent(effect?.effect_percent), `now ${percent(percent_change)}`, ""],
+    };
   });
   const found = Object.entries(LISTED).flatMap(([tier, most]) =>
     (map?.regions ?? []).filter((region) => region.tier === tier).slice(0, most).map((region) => ({
@@ -40,7 +46,7 @@ function rows(run, map, contrast) {
         map.detector ?? tier,
         count(region.voxels),
         fixed(region.peak_z, 1),
-        region.percent_change == null ? "–" : `${fixed(region.percent_change, 1)}%`,
+        percent(region.percent_change),
         region.peak_mm.map(Math.round).join(", "),
         tier === "confirmed" ? fixed(region.p_corrected, 3) : "–",
       ],

@@ -35,7 +35,7 @@ def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str
                 "How the map grew (voxels)",
                 {
                     tier: [row.tiers.get(name, (0, 0))[place] for row in run.rows]
-                    for place, tier in enumerate(("confirmed", "provisional"))
+                    for place, tier in ((1, "provisional"), (0, "confirmed"))
                 },
             ),
         }

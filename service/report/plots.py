@@ -54,7 +54,7 @@ def line_plot(
         )
         size = f'width="{max(stop - start, 0.5):.1f}" height="{bottom - top}"'
         parts.append(f'<rect x="{start:.1f}" y="{top}" {size} fill="#edf0f4"/>')
-    for tick in _ticks(low, high, 3):
+    for tick in _ticks(low, high, 5):
         parts += [_text(LEFT - 8, float(y(tick)) + 4, f"{tick:,.6g}", "end")]
         parts += [_line(np.array([0, 1]), y([tick] * 2), "#d5d9e0")]
     if limit:

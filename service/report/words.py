@@ -14,6 +14,7 @@ _DOUBTS = {
     "geometry": "The slices changed during the scan, and this is the part after that.",
     "anatomy": "Some of the anatomy could not be used; see the alerts.",
 }
+_ALL = "all conditions against baseline"
 _HRFS = {"spm": "SPM's canonical HRF", "glover": "Glover's HRF", "gamma": "a gamma HRF"}
 
 
@@ -100,10 +101,14 @@ def methods(run: Snapshot, summary: Summary) -> str:
         terms += ["six motion parameters"] * design.motion_regressors
         noise = "white noise" if design.noise == "white" else "voxelwise autoregressive noise"
         where = ", ".join(listed(detection.search)) if summary.searched else "the brain mask"
-        named = "; ".join(f"{name}: {c.expression}" for name, c in summary.contrasts.items())
+        named = ", ".join(
+            f"{name} ({_ALL if c.expression == 'task' else c.expression})"
+            for name, c in summary.contrasts.items()
+        )
         sentences += [
-            f"A recursive general linear model with {noise} held {', '.join(terms)}.",
-            f"The contrasts were {named}.",
+            f"A general linear model with {noise} was fitted recursively. Its regressors were: "
+            f"{'; '.join(terms)}.",
+            f"Contrasts: {named}.",
             f"Voxels in {where} were confirmed by contextual clustering (Salli et al. 2001; s = "
             f"{detection.s:g}), with its threshold calibrated on sham designs so that, without "
             f"any effect, the chance of confirming anything at any time in the run was "
