@@ -73,7 +73,7 @@ def _two_gaussians(values: F64) -> Bools:
     """K-means cuts through the middle of the noise, and annealing never undoes that; EM does."""
     active = _mixture(values, values[~_two_means(values)].max())
     # Where both tails are heavy, EM can give both to the lower class; then start from the upper.
-    return active if active.any() else _mixture(values, values.mean() + 3 * values.std())
+    return active if active[values.argmax()] else _mixture(values, values.mean() + 3 * values.std())
 
 
 def _mixture(values: F64, cut: float) -> Bools:

@@ -44,7 +44,7 @@ for command in (
     keys.keys,
     validate.validate,
 ):
-    app.command()(command)
+    app.command(short_help=command.__doc__)(command)
 app.add_typer(atlas.app, name="atlas")
 
 

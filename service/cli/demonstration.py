@@ -25,7 +25,7 @@ _FREE = "tcp://127.0.0.1:*"  # so that the demo can never reach, or stand in for
 def demonstrate(
     speed: float, volumes: int, http: str | None, data_dir: Path, linger: float | None
 ) -> None:
-    logging.getLogger(logs.__name__).setLevel(logging.ERROR)  # the alerts are printed below
+    logs.log.setLevel(logging.ERROR)  # the alerts are printed below
     server = _server(http, data_dir)
     print(f"Open the console at {server.http.url}", flush=True)
     print("Loading the kernels (compiling takes half a minute the first time)", flush=True)

@@ -31,6 +31,8 @@ class _Contents:
 
 def export(source: Path, out: Path, subject: str, task: str | None) -> Path:
     """Add a run, from its folder or its journal, to the data set ``out``; return its image."""
+    if source.is_dir() and not (source / FILE).exists():
+        raise InputError(f"{source}: has no journal; give the folder of a run that `serve` took")
     reader = JournalReader(source / FILE if source.is_dir() else source)
     found = _survey(reader)
     if found.first is None:

@@ -31,7 +31,10 @@ def analyze(
             run.process(volume)
             survey_at_once(run)
         if run is None or run.pipeline.analysis is None:
-            raise InputError("no two volumes in a row hold an image; check the recording")
+            raise InputError(
+                "no volume can be the reference: the recording is blank, or ends before its "
+                "signal has settled"
+            )
         summary = write_results(run, "analyze", spm99)
         if clash := {path.name for path in staging.iterdir()} & _others(out, earlier):
             raise InputError(f"--out {out}: would overwrite {min(clash)}; give another folder")
