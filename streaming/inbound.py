@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F32, F64, Shape
 from boldstream.algorithms.glm.events import Event
+from boldstream.streaming import limits
 
 
 class Volume(Struct, frozen=True, eq=False):
@@ -65,6 +66,14 @@ class Structural(Struct, frozen=True, eq=False):
     data: NDArray[Any]
     affine: F64
     study: str | None = None
+
+    @classmethod
+    def of(cls, run: str, data: NDArray[Any], affine: F64, study: str | None) -> "Structural":
+        """In 16 bits if it would not fit a message otherwise; its scale does not matter."""
+        if data.nbytes > limits.MAX_FRAME_BYTES:
+            values = np.nan_to_num(data.astype(np.float32), posinf=0).clip(0)
+            data = np.rint(values * (65_000 / (values.max() or 1))).astype(np.uint16)
+        return cls(run, data, affine, study)
 
 
 class RunStart(Struct, frozen=True):

@@ -42,7 +42,7 @@ def replay(
     structural, study = None, uuid.uuid4().hex[:12]
     if "t1" in setup.files:
         data, affine = read_image(setup.files["t1"])
-        structural = Structural("t1", data.astype("f4"), affine, study)
+        structural = Structural.of("t1", data.astype("f4"), affine, study)
     recording = open_recording(bold, setup.protocol.tr)
     check_onsets(setup.events or (), len(recording) * recording.tr, "the events")
     start = RunStart(name, setup.events, tr=tr, contrasts=setup.protocol.contrasts or None)

@@ -127,6 +127,9 @@ class Setup(Struct, frozen=True):
             if self.events is not None:
                 with at("contrasts", contrast.name):
                     contrast.check(self.conditions)
+        for name in listed(self.protocol.quality.baseline_conditions) if self.events else ():
+            with at("quality", "baseline_conditions"):
+                require(name, self.conditions, "condition")
 
     def region(self, name: str, shape: Shape, affine: F64) -> Bools:
         """A named region's voxels on a grid."""

@@ -42,7 +42,8 @@ class LiveRun:
         self.order = Reorder()
         self.heard = self.advanced = self.held_since = perf_counter()
         self._previous: tuple[int, float] | None = None
-        self._unjournalled = self._troubled = self.broken = self.contested = False
+        self._unjournalled = self._troubled = self._losing = False
+        self.broken = self.contested = False
 
     @classmethod
     def begin(cls, folder: Path, first: Volume, setup: Setup, emit: Emit) -> Self:
@@ -129,6 +130,13 @@ class LiveRun:
                 "disk",
                 f"The run cannot be written to disk ({trouble}). The maps go on, and writing is "
                 "tried again every second. Free some space now, and do not restart the service.",
+            )
+        if self.journal.lost and not self._losing:
+            self._losing = True
+            self.alert(
+                "disk",
+                "The disk has failed for too long, and volumes are no longer kept for it. The "
+                "maps go on; take this run's images from the scanner.",
             )
 
     def _check_space(self, volume_bytes: int) -> None:

@@ -1,6 +1,7 @@
 """From pieces that come in any order, to messages."""
 
 import math
+import re
 import time
 from collections.abc import Callable, Iterator
 
@@ -35,7 +36,7 @@ class Assembler:
         series, patterns = piece.series, self._options.series
         unwanted = series.unwanted
         if patterns and not series.structural:
-            named = any(fits(series.description, p) or p == str(series.number) for p in patterns)
+            named = any(_asks_for(series, pattern) for pattern in patterns)
             unwanted = "not among the series asked for" if not named else None
         if unwanted or not piece.slices:
             self._inform(f"Left out of {series.label}: {series.unwanted or unwanted}.")
@@ -70,6 +71,14 @@ class Assembler:
         if stack is None or piece.index in stack.owners:
             return None
         return stack if len(set(stack.owners.values())) == len(stack.owners) else None
+
+
+def _asks_for(series: Series, pattern: str) -> bool:
+    """``*bold*`` does not mean bold_SBRef, which would take the announcement meant for the run."""
+    broad = re.search(r"[*?]", pattern) and not re.search("moco|sbref", pattern.lower())
+    if series.unwanted and broad:
+        return False
+    return pattern == str(series.number) or fits(series.description, pattern)
 
 
 class Stack:
@@ -158,7 +167,7 @@ class Stack:
         try:
             images = [stacked(slices, self._ordered) for slices in echoes]
             if series.structural:
-                yield Structural(series.run, images[0].data, images[0].affine, series.study)
+                yield Structural.of(series.run, images[0].data, images[0].affine, series.study)
                 return
             if len(images) > 1:
                 self._weights = self._weights or EchoWeights(

@@ -11,7 +11,7 @@ from boldstream.streaming import checks
 class Options:
     """``echo`` counts from 1, and None combines all. ``tr`` (s) overrides the scanner's.
 
-    With ``series``, just the EPI series whose number or description fits are sent, even if derived.
+    With ``series``, just the EPI series whose number or description fits are sent.
     ``first_number`` is the number in the name of a run's first file, where names are all we have.
     """
 

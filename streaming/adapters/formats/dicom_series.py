@@ -6,7 +6,7 @@ from pydicom import Dataset
 
 from boldstream.streaming.adapters.formats import ge
 from boldstream.streaming.adapters.formats.tags import count, first_item, number, text, words
-from boldstream.streaming.adapters.pieces import Series, anonymous, scrubbed
+from boldstream.streaming.adapters.pieces import Series, anonymous, other_contrast, scrubbed
 
 _PERSONAL = ("PatientName", "PatientID", "PatientBirthDate", "OtherPatientIDs", "AccessionNumber")
 
@@ -90,4 +90,4 @@ def _unwanted(file: Dataset, name: str, epi: bool) -> str | None:
     scout = re.search("scout|locali[sz]er|survey|smartbrain", name)
     if not epi and (scout or text(file, "MRAcquisitionType") != "3D"):
         return "neither EPI nor a 3D structural image"
-    return None
+    return None if epi else other_contrast(name)

@@ -56,6 +56,7 @@ def test_encodings_line_ends_and_letter_case(load, encoding, end):
         ('"glover"', "glover", "line 4: .*in quotes"),
         ("- house", "- huose", "line 6: .*did you mean 'house'"),
         ("événements", "missing", "line 3: .*no such file"),
+        ("tr = 2", 'quality.baseline_conditions = "huose"', "line 1: .*did you mean 'house'"),
         ("tr = 2", 'detection.search = "V2"', "line 1: .*unknown region 'V2'"),
     ],
 )

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.board import Board
+from boldstream.service.journal import writer
 from boldstream.service.journal.reader import JournalReader
 from boldstream.service.journal.records import Took
 from boldstream.service.metrics import Metrics
@@ -188,3 +189,16 @@ def test_one_data_folder_serves_one_service(desk):
     with pytest.raises(InputError, match="another boldstream"):
         Store(desk.folder)
     desk.finish()
+
+
+def test_volumes_that_a_failing_disk_loses_are_reported(desk, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(writer, "_MOST_WAITING", 1)
+        patch.setattr(writer.JournalWriter, "_write", full)
+        desk.send(*scans.volumes()[:5])
+    said = [alert.message for alert in scans.only(desk.out, Alert)]
+    assert len(said) == 2 and "no longer kept" in said[1]
+    assert desk.finish() == {"run": 5}

@@ -12,9 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import Structural, encode
+from boldstream.streaming import Structural, decode, encode
 from boldstream.streaming.adapters import assembler, folder, reader, watcher
 from boldstream.streaming.adapters.formats import dicom
+from boldstream.streaming.adapters.formats.nifti import is_structural
 from boldstream.streaming.adapters.options import Options
 from tests.exports import AFFINE, PATIENT, Watching, as_bytes, classic, joined, voxels, write
 
@@ -98,6 +99,7 @@ def test_only_raw_magnitude_epi_is_a_run(tmp_path):
             {"ImageType": ["ORIGINAL", "PRIMARY", "P"]},
             {"ImageType": ["DERIVED", "PRIMARY", "TTEST"]},
             {"description": "localizer", "ScanningSequence": "GR"},
+            {"description": "t2_space_flair", "ScanningSequence": "SE", "MRAcquisitionType": "3D"},
         ],
         10,
     ):
@@ -113,6 +115,20 @@ def test_only_raw_magnitude_epi_is_a_run(tmp_path):
 
     asked = Watching(tmp_path, since=0, series=("moco*",))
     assert_run(asked.until(3), other)
+    broad = Watching(tmp_path, since=0, series=("*motor*",))
+    broad.until(3)
+    broad.step()
+    assert_run(broad.volumes)
+
+
+def test_fine_epi_is_not_taken_for_a_t1_and_a_large_t1_fits_a_message():
+    fine = np.diag([1.1, 1.1, 1.1, 1])
+    assert is_structural((176, 256, 256), fine, "anat.nii")
+    assert not is_structural((192, 192, 120), fine, "vol0001.nii")
+    assert not is_structural((192, 192, 140), fine, "bold_0001.nii")
+    t1 = np.broadcast_to(np.linspace(0, 1, 320, dtype="f4"), (208, 300, 320))
+    sent = decode(encode(Structural.of("t1", t1, fine, None))).data[5, 5]
+    np.testing.assert_allclose(sent / sent.max(), t1[5, 5], atol=1e-4)
 
 
 def test_a_burst_after_a_stall_in_mid_volume_goes_out_in_order(tmp_path):
