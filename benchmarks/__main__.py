@@ -1,6 +1,7 @@
 """Runs boldstream beside its peers, and prints the ratios."""
 
 import argparse
+import os
 from pathlib import Path
 
 from benchmarks import endurance, export, latency, scans
@@ -16,6 +17,7 @@ def main() -> None:
     parser.add_argument("--only", action="append", choices=PARTS)
     parser.add_argument("--browser", action="store_true", help="consoles in Chromium, not emulated")
     args = parser.parse_args()
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed copy has its bytecode
     small = scans.recorded(args.bold, args.events)
     parts = {
         "small": lambda: latency.compare(small, 0.2, args.browser),

@@ -19,7 +19,7 @@ from boldstream.service.runs.session import Session
 from boldstream.service.runs.store import Store
 from boldstream.service.runs.warm_up import warm_up
 from boldstream.service.security import Access
-from boldstream.service.tuning import tune_process
+from boldstream.service.tuning import release_memory, tune_process
 from boldstream.service.web.app import make_app
 from boldstream.service.web.context import Context
 from boldstream.service.web.listener import HttpListener
@@ -97,7 +97,7 @@ class Server:
             self._serve()
 
     def _serve(self) -> None:
-        ticked = perf_counter()
+        ticked, saved = perf_counter(), 0
         while not self.stop.is_set():
             frames = self.subscriber.receive(_IDLE)
             with self._session.lock:
@@ -107,6 +107,9 @@ class Server:
                     self._session.tick()
                     self.publisher.welcome()
                     ticked = perf_counter()
+            if saved != self._board.saved and not self._session.saver.unsaved:
+                saved = self._board.saved
+                release_memory()
 
     def _take(self, frames: Sequence[Frame]) -> None:
         arrived = perf_counter()

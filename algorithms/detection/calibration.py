@@ -1,10 +1,11 @@
 """The confirmed tier's threshold: a sequential Monte Carlo test of the real map against shams."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from boldstream.algorithms.arrays import Bools
+from boldstream.algorithms.arrays import F32, Bools, Ints
 from boldstream.algorithms.detection.clustering import Clusterer
 from boldstream.algorithms.detection.null_maps import NullMaps, ShamSums
 from boldstream.algorithms.detection.shams import Look
@@ -63,7 +64,10 @@ class Calibration:
         numbers = np.flatnonzero(self._in_play)
         # The last look's leaders go first: they raise the bar that the rest are tried at.
         numbers = numbers[np.argsort(~np.isin(numbers, self._leaders), kind="stable")]
-        maps = ((number, z[self._search]) for number, z in nulls.draw(numbers))
-        top = highest_critical(self._clusterer, maps, count)
+
+        def draw(some: Ints) -> Iterator[tuple[int, F32]]:
+            return ((number, z[self._search]) for number, z in nulls.draw(some))
+
+        top = highest_critical(self._clusterer, draw, numbers, count)
         self._leaders = [number for _, number in top]
         return top
