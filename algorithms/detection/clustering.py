@@ -122,7 +122,7 @@ def _needed(z: NDArray[Any], threshold: float, s: float, need: Bytes, start: Byt
         enough = z[i] + weight * (guess - half) > level
         need[i] = np.int32(guess if enough else guess + one)
     for i in range(len(z)):
-        start[i] = z[i] > level
+        start[i] = need[i] <= 13  # which is to say that z is over the threshold
 
 
 @exact_kernel

@@ -52,6 +52,7 @@ class Pipeline:
         self.prepared: Prepared | None = None
         self.reference_index: int | None = None
         self.index = -1
+        self.tables_from = 0  # nobody sees the maps of earlier volumes in a recovery
         self.found: dict[str, ContrastMap] = {}
         # As published, but for the first volumes, which are revised once there is a reference.
         self.quality: dict[int, Quality] = {}
@@ -129,7 +130,7 @@ class Pipeline:
             found.thresholds.get("confirmed"),
             found.thresholds.get("provisional"),
             found.dof,
-            analysis.table(name, found, final),
+            analysis.table(name, found, final) if self.index >= self.tables_from else [],
         )
 
     def _adopt_times(self, volume: Volume, finder: ReferenceFinder) -> None:

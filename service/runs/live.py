@@ -2,7 +2,8 @@
 
 import logging
 import shutil
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from time import perf_counter
@@ -58,13 +59,14 @@ class LiveRun:
     def recover(cls, folder: Path, emit: Emit) -> tuple[Self, list[Outbound], list[str]]:
         """The run in a journal, the results that were never published, and what was damaged."""
         reader, began, live = JournalReader(folder / records.FILE), None, None
-        for record, payload in reader:
+        for record, payload, answered in _ahead(reader):
             if isinstance(record, records.Began):
                 began = record
             elif began and live is None and isinstance(record, records.Took):
                 live = cls(folder, began, volume_of(record, payload), emit)
                 live._unsent = []
             if live:
+                live.run.pipeline.tables_from = answered
                 live._replay(record, payload)
         if live is None:
             raise InputError(f"{reader.path}: holds no volume, or has lost its first record")
@@ -219,3 +221,15 @@ class LiveRun:
             self.journal.wait()
             self._unjournalled = False
         self._outlet(message)
+
+
+def _ahead(reader: JournalReader) -> Iterator[tuple[records.Record, bytes, int]]:
+    """Each record, with the latest volume that it or the next few show to have been answered."""
+    window: deque[tuple[records.Record, bytes]] = deque()
+    answered = 0
+    for record, payload in reader:
+        window.append((record, payload))
+        answered = record.index if isinstance(record, records.Answered) else answered
+        if len(window) > 3:
+            yield *window.popleft(), answered
+    yield from ((*rest, answered) for rest in window)

@@ -23,11 +23,11 @@ def boldstream(*arguments, status=0, command=COMMAND, **options):
     return done
 
 
-def wait_for(condition, seconds=60):
+def wait_for(condition, seconds=60, every=0.02):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.02)
+        time.sleep(every)
     return value
 
 
@@ -68,7 +68,8 @@ class Service:
         assert all(lines), self.log.read_text()
         self.input, self.output, self.url = (line[-1] for line in lines)
         if wait:
-            wait_for(lambda: self.request("/healthz")[0] == 200, 180)
+            # Asked more often, the service would spend much of its start on answering.
+            wait_for(lambda: self.request("/healthz")[0] == 200, 180, 0.15)
         return self
 
     def stop(self, kill=False):
