@@ -66,8 +66,8 @@ class Calibration:
         numbers = numbers[np.argsort(~np.isin(numbers, self._leaders), kind="stable")]
 
         def draw(some: Ints) -> Iterator[tuple[int, F32]]:
-            return ((number, z[self._search]) for number, z in nulls.draw(some))
+            return ((number, scores[self._search]) for number, scores in nulls.scores(some))
 
-        top = highest_critical(self._clusterer, draw, numbers, count)
+        top = highest_critical(self._clusterer, draw, nulls.to_z, numbers, count)
         self._leaders = [number for _, number in top]
         return top

@@ -1,5 +1,6 @@
 """Contextual clustering (Salli 2002, section 3.4)."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from boldstream.algorithms.lattice import Lattice, gather
 
 _NEVER = 27  # more neighbours than a voxel has
 _TOLERANCE = 0.002  # of a critical threshold
+_FINE, _ZERO = 256, 4096  # a screen's bins in a unit of score, and the bin of zero
 
 
 def contextual_clustering(
@@ -61,9 +63,8 @@ class Clusterer:
     def finds(self, threshold: float) -> bool:
         """Whether any voxel is active at this threshold."""
         grid = self.lattice
-        count, self._result = _cluster(
-            self._z, float(threshold), self.s, grid.row, grid.plane, self._work
-        )
+        _needed(self._z, float(threshold), self.s, self._work[2])
+        count, self._result = _cluster(grid.row, grid.plane, self._work)
         return count > 0
 
     def active(self, threshold: float) -> Bools:
@@ -96,6 +97,43 @@ class Clusterer:
         return low + step
 
 
+class Screen:
+    """Tells quickly that a map is empty. ``to_z`` is a rising function of the map's scores.
+
+    Scores are rounded up to a table. A higher z never takes a voxel away, so none is missed.
+    """
+
+    def __init__(self, lattice: Lattice, s: float, to_z: Callable[[F32], F32]) -> None:
+        self._lattice, self._s = lattice, s
+        self._z = to_z((np.arange(2 * _ZERO, dtype=np.float32) - _ZERO + 1.01) / _FINE)
+        self._z[-1] = np.inf
+        self._needs = np.empty(len(self._z), np.uint8)
+        self._work = np.zeros((5, lattice.size), np.uint8)
+        self._work[2] = _NEVER
+        self._threshold: float | None = None
+
+    def may_find(self, scores: F32, threshold: float) -> bool:
+        grid = self._lattice
+        if threshold != self._threshold:
+            self._threshold = threshold
+            _needed(self._z, float(threshold), self._s, self._needs)
+        _look_up(scores, self._needs, grid.short_places, self._work[2])
+        return _cluster(grid.row, grid.plane, self._work)[0] > 0
+
+
+@exact_kernel
+def _look_up(scores: F32, needs: Bytes, places: NDArray[np.uint32], box: Bytes) -> None:
+    bins, none, last = np.empty(1024, np.uint32), np.float32(0), np.float32(len(needs) - 1)
+    for start in range(0, len(scores), len(bins)):
+        some, where = scores[start : start + len(bins)], places[start:]
+        for v in range(len(some)):
+            place = some[v] * np.float32(_FINE) + np.float32(_ZERO)
+            place = place if place > none else none
+            bins[v] = np.int32(place if place < last else last)
+        for v in range(len(some)):
+            box[where[v]] = needs[bins[v]]
+
+
 @exact_kernel
 def _scatter(values: NDArray[Any], places: NDArray[np.uint32], box: NDArray[Any]) -> None:
     for i in range(len(places)):
@@ -109,7 +147,7 @@ def _add_three(a: Bytes, b: Bytes, c: Bytes, out: Bytes) -> None:
 
 
 @exact_kernel
-def _needed(z: NDArray[Any], threshold: float, s: float, need: Bytes, start: Bytes) -> None:
+def _needed(z: NDArray[Any], threshold: float, s: float, need: Bytes) -> None:
     """Turn each z into the number of active neighbours that it needs."""
     kind = z.dtype.type  # single precision does twice as many voxels at once
     level, weight, slope = kind(threshold), kind(threshold / s), kind(s / threshold)
@@ -121,8 +159,6 @@ def _needed(z: NDArray[Any], threshold: float, s: float, need: Bytes, start: Byt
         # The published inequality itself settles the last step, so ties fall as it says.
         enough = z[i] + weight * (guess - half) > level
         need[i] = np.int32(guess if enough else guess + one)
-    for i in range(len(z)):
-        start[i] = need[i] <= 13  # which is to say that z is over the threshold
 
 
 @exact_kernel
@@ -142,15 +178,13 @@ def _decide(
 
 
 @exact_kernel
-def _cluster(
-    z: NDArray[Any], threshold: float, s: float, row: int, plane: int, work: Bytes
-) -> tuple[int, int]:
-    """Return whether anything is active, and the row of ``work`` that holds the result."""
+def _cluster(row: int, plane: int, work: Bytes) -> tuple[int, int]:
+    """From the needs in ``work[2]``: whether anything is active, and the row that holds it."""
     need, line, square = work[2], work[3], work[4]
-    _needed(z, threshold, s, need, work[0])
-    for i in range(len(z)):
-        work[1, i] = work[0, i]
-    size, now = len(z), 0
+    size, now = len(need), 0
+    for start in (work[0], work[1]):
+        for i in range(size):
+            start[i] = need[i] <= 13  # which is to say that z is over the threshold
     # Symmetric weights make every such iteration end in a fixed point or a two-cycle.
     while True:
         state = work[now]

@@ -48,7 +48,13 @@ class NullMaps:
         self.real = np.minimum(interpolate(root, self._table), real.z) if with_effect else real.z
 
     def draw(self, numbers: Ints) -> Iterator[tuple[int, F32]]:
-        """The maps of these shams. A number names the same sham at every look."""
+        """The z maps of these shams. A number names the same sham at every look."""
+        return ((number, self.to_z(scores)) for number, scores in self.scores(numbers))
+
+    def to_z(self, scores: F32) -> F32:
+        return interpolate(scores, self._table)
+
+    def scores(self, numbers: Ints) -> Iterator[tuple[int, F32]]:
         look, pool, q = self._look, len(self._sums), len(self._parts)
         draws = np.random.default_rng(2).random((numbers.max() + 1, pool + 2 * q))[numbers]
         picks = np.argsort(draws[:, :pool], axis=1)[:, : 2 * q].copy()
@@ -58,10 +64,11 @@ class NullMaps:
         covariance += along @ along.mT + 1e-9 * np.eye(q)
         whiten = np.linalg.inv(np.linalg.cholesky(covariance))
         mixes, alongs = (whiten @ mix).astype(np.float32), (whiten @ along).astype(np.float32)
-        root, is_f = np.empty(len(self._precision), np.float32), look.real.is_f
+        is_f = look.real.is_f
         for number, pick, weights, own in zip(numbers, picks, mixes, alongs, strict=True):
+            root = np.empty(len(self._precision), np.float32)
             _mix(self._sums, pick, weights, self._precision, self._parts, own, is_f, root)
-            yield int(number), interpolate(root, self._table)
+            yield int(number), root
 
     def _autocorrelation(self) -> F64:
         """Of the average sham, as the design leaves it."""

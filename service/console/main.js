@@ -24,14 +24,14 @@ const chosen = {
 };
 const withLevels = (image) => ({ ...image, levels: decode(image.grey) });
 const fetched = {
-  runs: new Resource(redraw),
-  earlier: new Resource(redraw, ({ run, events, rows }) => ({ ...run, events, rows })),
-  grid: new Resource(redraw, (grid) => new Grid(grid)),
-  map: new Resource(redraw),
-  underlay: new Resource(redraw, withLevels),
-  course: new Resource(redraw),
-  surface: new Resource(redraw, readSurface),
-  network: new Resource(redraw),
+  runs: new Resource(refresh),
+  earlier: new Resource(refresh, ({ run, events, rows }) => ({ ...run, events, rows })),
+  grid: new Resource(refresh, (grid) => new Grid(grid)),
+  map: new Resource(refresh),
+  underlay: new Resource(refresh, withLevels),
+  course: new Resource(refresh),
+  surface: new Resource(refresh, readSurface),
+  network: new Resource(refresh),
 };
 
 let scheduled = false;
@@ -43,6 +43,17 @@ function redraw() {
     scheduled = false;
     draw();
   });
+}
+
+// News is drawn at once, but a flood of it only so often: the service may share this machine.
+const [GAP_MS, BURST] = [300, 3];
+let [rested, waiting] = [0, false];
+function refresh() {
+  if (waiting || scheduled) return;
+  const now = performance.now();
+  rested = Math.max(rested, now) + GAP_MS;
+  waiting = true;
+  setTimeout(() => ((waiting = false), redraw()), rested - now - BURST * GAP_MS);
 }
 
 function draw() {
@@ -182,7 +193,7 @@ listen(
       known.live = null;
     }
     Object.assign(known, { status, connected: true });
-    redraw();
+    refresh();
   },
   () => {
     known.connected = false;

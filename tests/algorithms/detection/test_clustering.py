@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from boldstream.algorithms import contextual_clustering
-from boldstream.algorithms.detection.clustering import Clusterer
+from boldstream.algorithms.detection.clustering import Clusterer, Screen
 from boldstream.algorithms.detection.regions import find_regions
 from boldstream.algorithms.detection.threshold import single_look_threshold
 from boldstream.algorithms.lattice import Lattice
@@ -102,3 +102,14 @@ def test_regions_match_scipy(seed):
         assert z[*voxel] == z[region].max() == regions.peaks[row]
         centre = affine @ [*np.argwhere(region).mean(axis=0), 1]
         np.testing.assert_allclose(regions.centroid_mm[row], centre[:3], atol=1e-9)
+
+
+@given(st.integers(0, 999), st.sampled_from([2.0, 4.0, 1e9]), st.sampled_from([1.0, 9.0]))
+def test_the_screen_passes_every_map_with_a_voxel_and_few_others(seed, s, spread):
+    lattice = Lattice(np.random.default_rng(seed).random((12, 12, 8)) < 0.9)
+    scores = spread * np.random.default_rng(seed + 1).standard_normal(lattice.count, np.float32)
+    clusterer, screen = Clusterer(lattice, s), Screen(lattice, s, lambda x: x / spread)
+    clusterer.load(scores / spread)
+    critical = clusterer.critical(0.1)
+    assert screen.may_find(scores, critical - 0.003) or not clusterer.finds(critical - 0.003)
+    assert spread > 1 or not screen.may_find(scores, critical + 0.02)
