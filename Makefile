@@ -7,10 +7,10 @@ demo: .venv/.run
 	$(BIN)/boldstream demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "not long"
+	$(BIN)/pytest -n 3 --dist loadfile -m "not long"
 
 test-all: .venv/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: .venv/.dev build/tree
 	$(BIN)/ruff check .

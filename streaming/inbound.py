@@ -50,8 +50,10 @@ class Volume(Struct, frozen=True, eq=False):
         with np.errstate(over="ignore", invalid="ignore"):
             if self.slope == 1 and self.intercept == 0:
                 return data.astype(np.float32, order="F")
-            # Single precision holds any 16-bit value exactly.
-            scaled: NDArray[Any] = data.astype("f4" if data.itemsize <= 2 else "f8", order="F")
+            # One product of two exact factors rounds the same in single precision.
+            single = data.itemsize <= 2 and not self.intercept
+            single = single and float(np.float32(self.slope)) == self.slope
+            scaled: NDArray[Any] = data.astype("f4" if single else "f8", order="F")
             scaled *= self.slope
             scaled += self.intercept
             return scaled.astype(np.float32, order="F", copy=False)

@@ -11,7 +11,7 @@ from boldstream.algorithms.detectors.fuzzy_model import learn
 from boldstream.algorithms.detectors.mrf import segment
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.lattice import Lattice
-from boldstream.service.protocols.schema import Detection, Protocol
+from boldstream.service.protocols.schema import Design, Detection, Preprocessing, Protocol
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.runs.run import Run
 from boldstream.streaming import Volume
@@ -26,8 +26,14 @@ def warm_up() -> None:
     head = (x**2 + y**2 + 2 * z**2 < 36) * (800 + 200 * np.sin(x) * np.cos(y) + 100 * np.sin(z))
     affine = np.diag([4.0, 4.0, 4.0, 1.0])
     events = [Event(onset, 16, "a") for onset in (4, 36, 68, 100)]
-    few_shams = Detection(alpha=0.25)
-    setup = Setup(None, Protocol(contrasts={"t": "a", "f": "F: a"}, detection=few_shams), events)
+    # Few columns, no censoring and few shams bring the first calibration soon.
+    protocol = Protocol(
+        design=Design(motion_regressors=False),
+        preprocessing=Preprocessing(censor_fd_mm=0, censor_dvars=0),
+        contrasts={"t": "a", "f": "F: a"},
+        detection=Detection(alpha=0.25),
+    )
+    setup = Setup(None, protocol, events)
     run = None
     for index in range(32):
         on = (index * _TR - 6) % 32 < 16

@@ -91,6 +91,7 @@ def test_live_equals_analyze_and_outlives_a_kill(folder):
     assert "anatomy" not in (service.runs / "run" / "alerts.jsonl").read_text()
 
 
+@pytest.mark.long
 def test_a_t1_that_does_not_fit_is_reported_and_the_whole_brain_searched(folder):
     noise = np.random.default_rng(0).random((60, 60, 60), np.float32)
     heads.save(Image(noise, np.diag([4.0, 4, 4, 1]) - 120 * np.eye(4, k=3)), folder / "t1.nii")
