@@ -45,7 +45,7 @@ def analyze(
             elif isinstance(result, Quality):
                 advance(result.index + 1, ", ".join(list(notes.values())[:2]))
 
-        advance(0, "loading the kernels (compiling takes half a minute the first time)")
+        advance(0, "loading the kernels (compiling takes up to a minute the first time)")
         summary = offline.analyze(
             recording.volumes(options.run_name(bold)), setup, out, show, spm99
         )

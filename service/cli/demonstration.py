@@ -28,7 +28,7 @@ def demonstrate(
     logs.log.setLevel(logging.ERROR)  # the alerts are printed below
     server = _server(http, data_dir)
     print(f"Open the console at {server.http.url}", flush=True)
-    print("Loading the kernels (compiling takes half a minute the first time)", flush=True)
+    print("Loading the kernels (compiling takes up to a minute the first time)", flush=True)
     with ThreadPoolExecutor(1) as thread:
         serving = thread.submit(server.run)
         try:

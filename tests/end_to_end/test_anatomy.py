@@ -37,6 +37,7 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.long
 def test_live_equals_analyze_and_outlives_a_kill(folder):
     # Both ways start from the files, whose affines are rounded to single precision.
     volumes = list(open_recording(folder / "bold.nii").volumes("run"))
@@ -149,7 +150,6 @@ def test_an_atlas_labels_a_new_brain(data, atlas, tmp_path):
         assert dice(found == number, truth == number) > least, number
 
 
-@pytest.mark.long
 def test_a_protocol_names_a_region_of_the_atlas(data, atlas, tmp_path):
     shutil.copy(atlas, tmp_path)
     protocol, visual = tmp_path / "p.toml", data / "task-visual"
