@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from urllib.parse import quote
 
 import nibabel as nib
 import numpy as np
@@ -26,6 +27,10 @@ def service(tmp_path_factory):
 
 @pytest.fixture
 def client(service):
+    # A new client is given the open alerts, and those of an earlier test are not wanted.
+    for alert in service.request("/api/alerts")[1]:
+        service.request(f"/api/alerts/{quote(alert['id'], safe='')}/acknowledge", {})
+    assert not service.request("/api/alerts")[1]
     with service.client() as connected:
         yield connected
 
