@@ -43,6 +43,8 @@ class VolumeHeader(Struct):
     slope: float = 1.0
     intercept: float = 0.0
     study: str | None = None
+    kind: str | None = None
+    follows: str | None = None
 
 
 class StructuralHeader(Struct):
@@ -116,6 +118,9 @@ def _check_volume(header: VolumeHeader) -> None:
         checks.check_slice_times(header.slice_times, header.shape[header.slice_axis], header.tr)
     if header.series and header.series.strip():
         checks.check_name(header.series, "series")
+    for field, name in (("kind", header.kind), ("follows", header.follows)):
+        if name is not None:
+            checks.check_name(name, field)
     if header.slope == 0 or not (math.isfinite(header.slope) and math.isfinite(header.intercept)):
         raise InputError("slope and intercept must be finite, and slope must not be 0")
 

@@ -19,7 +19,10 @@ class Volume(Struct, frozen=True, eq=False):
     ``affine`` (4 x 4) maps voxel indices to RAS+ mm. ``tr`` is in seconds, as are ``slice_times``:
     one for each slice along ``slice_axis``, from the start of the volume. ``volumes`` is the
     planned length of the run, and ``series`` the scanner's description of it. ``study`` is an
-    anonymous label of the visit, which pairs a run with a structural image.
+    anonymous label of the visit, which pairs a run with a structural image. ``kind`` is what the
+    sender knows the series to be, such as "bold", "diffusion" or "asl"; without it, the service
+    goes by the description. ``follows`` names the run before, if the sender cannot tell whether
+    this one is new or the rest of that one.
     """
 
     topic: ClassVar[str] = "volume"
@@ -37,6 +40,8 @@ class Volume(Struct, frozen=True, eq=False):
     slope: float = 1.0
     intercept: float = 0.0
     study: str | None = None
+    kind: str | None = None
+    follows: str | None = None
 
     @property
     def shape(self) -> Shape:

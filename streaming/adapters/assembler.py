@@ -200,6 +200,8 @@ class Stack:
             slope=image.slope,
             intercept=image.intercept,
             study=series.study,
+            kind=series.kind,
+            follows=series.follows,
         )
 
     def _steady(self, image: Image) -> F64:

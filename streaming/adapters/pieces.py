@@ -45,6 +45,8 @@ class Series:
     family: str | None = None
     numbered: bool = False
     name: str | None = None  # for the run, where there is no description
+    kind: str | None = None
+    follows: str | None = None
 
     @property
     def label(self) -> str:
