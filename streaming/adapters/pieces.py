@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F64
 from boldstream.algorithms.errors import InputError
+from boldstream.streaming.series_kinds import other_contrast as other_contrast
 
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 
@@ -140,12 +141,3 @@ def scrubbed(description: str, personal: Iterable[str]) -> str | None:
         pattern = f"(?<!{edge}){re.escape(word)}(?!{edge})" if edge else re.escape(word)
         description = re.sub(pattern, "x", description, flags=re.IGNORECASE)
     return "".join(filter(str.isprintable, description))[:120].strip() or None
-
-
-def other_contrast(description: str) -> str | None:
-    """Why a 3D series must not replace the visit's T1, if its description says so."""
-    words = description.lower()
-    others = r"(?<![a-z])(t2w?|t2star|pdw?|flair|dir|tof|swi|qsm|asl|b1|angio|field_?map)(?![a-z])"
-    if re.search(others, words) and not re.search(r"(?<![a-z])t1|mp2?-?rage", words):
-        return "a structural image that is not T1-weighted"
-    return None
