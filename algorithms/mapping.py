@@ -1,6 +1,6 @@
 """From aligned voxel values to activation maps: the GLM and both tiers, for every contrast."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
@@ -10,7 +10,7 @@ import numpy as np
 from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.detection.clustering import Clusterer
 from boldstream.algorithms.detection.confirmed import ConfirmedTier, Defer, at_once
-from boldstream.algorithms.detection.permutation import corrected_p
+from boldstream.algorithms.detection.permutation import corrected_p, largest_sums
 from boldstream.algorithms.detection.regions import Regions
 from boldstream.algorithms.detection.threshold import single_look_threshold
 from boldstream.algorithms.glm.contrasts import Contrast
@@ -116,16 +116,24 @@ class Mapper:
         """The maps to show at volume ``index``, whether or not that volume was fitted."""
         return {name: self._map(name, index) for name in self.contrasts}
 
-    def region_p(self, name: str, tier: Tier, final: ContrastMap, regions: Regions) -> F64:
-        """Corrected p-values for the regions of a tier of the run's last map."""
+    def region_p(
+        self, name: str, tier: Tier, final: ContrastMap, regions: Regions
+    ) -> Callable[[], F64]:
+        """A job for any thread that gives corrected p-values for a tier of the run's last map."""
         real, within = self._statistics[name], self._within[tier]
         if real is None or not len(regions.sizes):
-            return np.zeros(0)
-        threshold = final.thresholds[tier]
-        clusterer = Clusterer(Lattice(self.model.lattice.image(within)), self._s[tier])
-        clusterer.load(real.z[within])
-        sums = regions.sums(clusterer.enhanced(threshold)[1])
-        return corrected_p(sums, self._tiers[name].null_sums(real, within, clusterer, threshold))
+            return lambda: np.zeros(0)
+        threshold, lattice, s = final.thresholds[tier], self.model.lattice, self._s[tier]
+        null_maps = self._tiers[name].null_maps(real)
+
+        def job() -> F64:
+            clusterer = Clusterer(Lattice(lattice.image(within)), s)
+            clusterer.load(real.z[within])
+            sums = regions.sums(clusterer.enhanced(threshold)[1])
+            null = largest_sums(clusterer, (z[within] for z in null_maps()), threshold)
+            return corrected_p(sums, null)
+
+        return job
 
     def shortfall(self, name: str) -> float:
         """How many times as long the run must be for a first voxel to be confirmed.

@@ -1,10 +1,11 @@
 """What the service tells Prometheus. No label comes from a user's text, so all are bounded."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from boldstream.service.session.session import Outcome
 from boldstream.service.triggers.rules import ACTIONS, DEFAULTS
 from boldstream.streaming import Alert, Outbound, Quality, RunState
 
@@ -13,7 +14,7 @@ _STAGES = ("motion", "model", "detection", "publish", "quality", "triggers")
 _RULES = (
     *DEFAULTS,
     *("disk", "disk_space", "setup", "geometry", "second_sender", "failed", "recovery", "source"),
-    "anatomy",
+    *("anatomy", "not_bold", "no_events", "no_volumes", "continued", "tr_mismatch"),
 )
 _STATES = ("started", "resumed", "ended", "saved", "failed")
 
@@ -23,9 +24,10 @@ class Metrics:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         self.received = self._counter("volumes_received", "Well-formed volume messages")
-        self.duplicates = self._counter("volumes_duplicate", "Volumes dropped as repeats")
-        self.recovered = self._counter("volumes_recovered", "Volumes resent or put back in order")
-        self.replayed = self._counter("volumes_replayed", "Volumes read back from a journal")
+        self._duplicates = self._counter("volumes_duplicate", "Volumes dropped as repeats")
+        self._recovered = self._counter("volumes_recovered", "Volumes resent or put back in order")
+        self._replayed_before = 0
+        self._replayed = self._counter("volumes_replayed", "Volumes read back from a journal")
         self.webhook_failures = self._counter("webhook_failures", "Alerts that it never took")
         self._missed = self._counter("volumes_missed", "Volumes that were given up")
         self._refused = self._counter("messages_refused", "Messages that were refused")
@@ -74,11 +76,18 @@ class Metrics:
                 if message.state == "ended":
                     self._show(None)
 
-    def timed(self, latency: float, tr: float, stages: Mapping[str, float]) -> None:
-        self._latency.observe(latency)
-        self._deadlines.inc(latency > tr)
-        for stage, seconds in stages.items():
-            self._stages.labels(stage).observe(seconds)
+    def count(self, outcome: Outcome) -> None:
+        self._duplicates.inc(outcome.duplicate)
+        self._recovered.inc(outcome.reordered)
+        if timing := outcome.timing:
+            self._latency.observe(timing.latency)
+            self._deadlines.inc(timing.latency > timing.tr)
+            for stage, seconds in timing.stages.items():
+                self._stages.labels(stage).observe(seconds)
+
+    def replayed_so_far(self, volumes: int) -> None:
+        self._replayed.inc(volumes - self._replayed_before)
+        self._replayed_before = volumes
 
     def _show(self, quality: Quality | None) -> None:
         for name, gauge in self._figures.items():

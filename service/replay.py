@@ -3,6 +3,8 @@
 import time
 from collections.abc import Iterable, Iterator
 
+from msgspec.structs import replace
+
 from boldstream.streaming import Volume
 
 
@@ -13,4 +15,4 @@ def paced(volumes: Iterable[Volume], speed: float) -> Iterator[Volume]:
         began = began or time.monotonic()
         if speed:
             time.sleep(max(0.0, began + volume.index * volume.tr / speed - time.monotonic()))
-        yield volume
+        yield replace(volume, replayed=True)

@@ -34,6 +34,7 @@ class _Question:
     answer: Any = None
     error: InputError | None = None
     due: float = 0.0
+    pinned: bool = False
 
 
 class Sidelines:
@@ -47,17 +48,24 @@ class Sidelines:
         threading.Thread(target=self._work, name="sidelines", daemon=True).start()
 
     def ask(
-        self, key: Hashable, version: Hashable, make: Callable[[], Callable[[], Answer]]
+        self,
+        key: Hashable,
+        version: Hashable,
+        make: Callable[[], Callable[[], Answer]],
+        pinned: bool = False,
     ) -> Answer | None:
         """The latest answer, which may be for an earlier ``version``. It never waits.
 
-        ``make`` is called once for a key, so the job that it returns can keep state.
+        ``make`` is called once for a key, so the job that it returns can keep state. Of the
+        keys that were never ``pinned``, only the latest few are remembered.
         """
         with self._wake:
             question = self._questions.pop(key, None) or _Question(make(), version)
             self._questions[key], question.asked = question, version
-            if len(self._questions) > _MOST_KEPT:
-                del self._questions[next(iter(self._questions))]
+            question.pinned |= pinned
+            if not question.pinned:
+                for old in [k for k, q in self._questions.items() if not q.pinned][:-_MOST_KEPT]:
+                    del self._questions[old]
             if question.asked != question.answered:
                 self._wake.notify()
         if question.error:

@@ -45,6 +45,7 @@ class VolumeHeader(Struct):
     study: str | None = None
     kind: str | None = None
     follows: str | None = None
+    replayed: bool = False
 
 
 class StructuralHeader(Struct):

@@ -22,7 +22,8 @@ class Volume(Struct, frozen=True, eq=False):
     anonymous label of the visit, which pairs a run with a structural image. ``kind`` is what the
     sender knows the series to be, such as "bold", "diffusion" or "asl"; without it, the service
     goes by the description. ``follows`` names the run before, if the sender cannot tell whether
-    this one is new or the rest of that one.
+    this one is new or the rest of that one. ``replayed`` marks a recording, whose pace says
+    nothing of its TR.
     """
 
     topic: ClassVar[str] = "volume"
@@ -42,6 +43,7 @@ class Volume(Struct, frozen=True, eq=False):
     study: str | None = None
     kind: str | None = None
     follows: str | None = None
+    replayed: bool = False
 
     @property
     def shape(self) -> Shape:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from boldstream.algorithms.arrays import F32, F64, Bools, Bytes, Shape
 
 MapState = Literal["waiting", "calibrating", "ready"]
+Stage = Literal["started", "resumed", "ended", "saved", "refused", "failed"]
 _PROVISIONAL, _CONFIRMED = 1, 2
 
 
@@ -172,7 +173,8 @@ class Alert(Struct, frozen=True):
     """Something the operator should know (``message``) and what to do about it (``action``).
 
     ``resent`` marks an open alert that is given to a client on connecting. ``run`` is None for
-    one that concerns the service or an adapter.
+    one that concerns the service or an adapter. A warning that repeats while it is open is sent
+    again under its ``id``, with a higher ``count``.
     """
 
     topic: ClassVar[str] = "alert"
@@ -186,6 +188,7 @@ class Alert(Struct, frozen=True):
     details: dict[str, Any] = {}
     acknowledged: bool = False
     resent: bool = False
+    count: int = 1
 
 
 class RunState(Struct, frozen=True):
@@ -200,7 +203,7 @@ class RunState(Struct, frozen=True):
 
     run: str | None
     index: int | None
-    state: Literal["started", "resumed", "ended", "saved", "refused", "failed"]
+    state: Stage
     reason: str | None = None
     volumes: int | None = None
     folder: str | None = None

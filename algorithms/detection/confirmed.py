@@ -1,17 +1,17 @@
 """The confirmed tier of one contrast: what to calibrate when, and the verdict in force."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.arrays import F32, Bools
 from boldstream.algorithms.detection.calibration import Calibration, Verdict
 from boldstream.algorithms.detection.clustering import Clusterer
 from boldstream.algorithms.detection.null_maps import NullMaps, ShamSums
-from boldstream.algorithms.detection.permutation import RESAMPLES, largest_sums
+from boldstream.algorithms.detection.permutation import RESAMPLES
 from boldstream.algorithms.detection.shams import POOL, Shams
 from boldstream.algorithms.detection.spending import Spending
 from boldstream.algorithms.detection.threshold import LOWEST
@@ -92,15 +92,18 @@ class ConfirmedTier:
         self._clusterer.load(real.z[self._search])
         return self._clusterer.critical(LOWEST)
 
-    def null_sums(
-        self, real: Statistic, within: Bools, clusterer: Clusterer, threshold: float
-    ) -> F64:
-        """Each resample's largest regional sum of enhanced z, among the voxels ``within``."""
+    def null_maps(self, real: Statistic) -> Callable[[], Iterator[F32]]:
+        """A job for any thread that draws the resamples' z maps. A later volume spoils them."""
         self._hand_over()
-        self._handed_over()
+        summed, look = self._handed_over, self._shams.look(real)
         passed = self.verdict is not None and self.verdict.passed
-        maps = NullMaps(self._sums, self._shams.look(real), not passed).draw(np.arange(RESAMPLES))
-        return largest_sums(clusterer, (z[within] for _, z in maps), threshold)
+
+        def draw() -> Iterator[F32]:
+            summed()
+            maps = NullMaps(self._sums, look, not passed).draw(np.arange(RESAMPLES))
+            return (z for _, z in maps)
+
+        return draw
 
     def _hand_over(self) -> None:
         self._handed_over = self._defer(partial(self._sums.add, self._shams.take()))

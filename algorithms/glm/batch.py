@@ -7,7 +7,7 @@ import numpy as np
 from boldstream.algorithms.arrays import F64
 from boldstream.algorithms.glm.contrasts import ALL, Contrast
 from boldstream.algorithms.glm.events import Event
-from boldstream.algorithms.glm.hrf import LENGTH, HrfName, respond
+from boldstream.algorithms.glm.hrf import LENGTH, Basis, HrfName, respond
 
 
 def drift_columns(times: F64, cutoff: float | None) -> F64:
@@ -19,7 +19,9 @@ def drift_columns(times: F64, cutoff: float | None) -> F64:
     return hats
 
 
-def task_columns(events: Iterable[Event], times: F64, hrf: HrfName) -> tuple[list[str], F64]:
+def task_columns(
+    events: Iterable[Event], times: F64, hrf: HrfName, basis: Basis = "canonical"
+) -> tuple[list[str], F64]:
     """The conditions that have begun by the last of the rising ``times``, and their responses."""
     columns: dict[str, F64] = {}
     for event in events:
@@ -27,7 +29,9 @@ def task_columns(events: Iterable[Event], times: F64, hrf: HrfName) -> tuple[lis
         if start < stop and event.amplitude:
             if event.trial_type not in columns:
                 columns[event.trial_type] = np.zeros(len(times))
-            response = respond(times[start:stop] - event.onset, np.array(event.duration), hrf)
+            response = respond(
+                times[start:stop] - event.onset, np.array(event.duration), hrf, basis
+            )
             columns[event.trial_type][start:stop] += event.amplitude * response
     return list(columns), np.array(list(columns.values())).reshape(len(columns), len(times)).T
 

@@ -12,6 +12,7 @@ from boldstream.algorithms.glm.events import Event
 
 HrfName = Literal["spm", "glover", "gamma"]
 Basis = Literal["canonical", "time", "dispersion"]
+BASES: tuple[Basis, ...] = ("canonical", "time", "dispersion")
 
 LENGTH = 32.0  # seconds after which a response is over
 _STEP = 0.01

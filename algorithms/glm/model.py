@@ -11,7 +11,7 @@ from boldstream.algorithms.arrays import F32, F64, Bools, Ints
 from boldstream.algorithms.glm.contrasts import ALL, Contrast
 from boldstream.algorithms.glm.design import Drift, TaskDesign
 from boldstream.algorithms.glm.events import Event
-from boldstream.algorithms.glm.hrf import Basis, HrfName
+from boldstream.algorithms.glm.hrf import BASES, HrfName
 from boldstream.algorithms.glm.lags import HISTORY, LaggedDesign
 from boldstream.algorithms.glm.least_squares import Factors, Projections, Rotations
 from boldstream.algorithms.glm.noise import NoiseModel
@@ -21,7 +21,6 @@ from boldstream.algorithms.lattice import Lattice
 MIN_DOF = 8  # with fewer, a variance and its serial correlation are mostly guesswork
 _MEMORY = 2.5  # seconds of the past that the autoregression uses
 _REACH = 16.0  # seconds over which serial correlation is followed
-_BASES: tuple[Basis, ...] = ("canonical", "time", "dispersion")
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class RecursiveGlm:
         if slice_times is not None:
             offsets, bounds = slice_times, lattice.slice_bounds()
         self._middle = int(np.argmin(np.abs(offsets - offsets.mean())))
-        self.design = TaskDesign(tr, offsets, settings.hrf, _BASES[: settings.derivatives + 1])
+        self.design = TaskDesign(tr, offsets, settings.hrf, BASES[: settings.derivatives + 1])
         self._drift = Drift(settings.high_pass)
         self._nuisance = self._columns = self._drift.columns + confounds
         order = settings.ar_order or int(np.clip(round(_MEMORY / tr), 1, 4))

@@ -10,6 +10,7 @@ const ENDINGS = {
   "geometry change": "the slices changed",
 };
 const label = (action) => (Object.hasOwn(ACTIONS, action) ? ACTIONS[action] : action);
+const worded = (alert) => (alert.count > 1 ? `${alert.message} (${alert.count} times)` : alert.message);
 
 /** One state, and for those in which a map must not be trusted, what to lay over it. */
 export function stateOf({ connected, status, run, earlier }) {
@@ -43,7 +44,7 @@ export function showState(view) {
   veil.forEach((line, i) => ($("veil").children[i].textContent = line));
   $("name").textContent = run?.run ?? "boldstream";
   const began = run && new Date(run.started).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "short" });
-  const about = run ? [run.protocol, `TR ${Number(run.tr.toPrecision(4))} s`, began] : [];
+  const about = run ? [run.kind === "bold" ? run.protocol : `${run.kind}: no map`, `TR ${Number(run.tr.toPrecision(4))} s`, began] : [];
   $("about").textContent = about.filter(Boolean).join(" · ");
 
   const now = run ? (run.index + 1) * run.tr : 0;
@@ -63,7 +64,7 @@ export function showAlerts({ status, run, trouble }, acknowledge) {
   const notice = trouble ?? (status?.refusal && `A message was refused. ${status.refusal}`);
   $("banner").dataset.action = trouble ? "warn" : newest?.action ?? "";
   $("action").textContent = trouble ? "Failed" : newest ? label(newest.action) : "No open alerts";
-  $("message").textContent = trouble ?? newest?.message ?? notice ?? "";
+  $("message").textContent = trouble ?? (newest && worded(newest)) ?? notice ?? "";
   // Advice must not vanish behind a later warning.
   const advice = open.slice(0, -1).findLast((alert) => alert.action !== "warn");
   const when = newest?.index != null && run && newest.run === run.run ? `at ${clock((newest.index + 1) * run.tr)}` : "";
@@ -73,10 +74,10 @@ export function showAlerts({ status, run, trouble }, acknowledge) {
   $("acknowledge").onclick = () => acknowledge(newest);
 
   const all = [...(run?.alerts ?? []), ...open.filter((alert) => alert.run === null)].slice(-200);
-  rebuild($("alerts"), all.map((alert) => [alert.id, alert.acknowledged]), () => all.toReversed().map((alert) => {
+  rebuild($("alerts"), all.map((alert) => [alert.id, alert.acknowledged, alert.count]), () => all.toReversed().map((alert) => {
     const time = alert.index === null ? "" : `${clock((alert.index + 1) * run.tr)} `;
     const item = element("li", { className: alert.acknowledged ? "seen" : "" },
-      element("strong", {}, `${time}${label(alert.action)} `), alert.message);
+      element("strong", {}, `${time}${label(alert.action)} `), worded(alert));
     item.dataset.action = alert.action;
     if (!alert.acknowledged) item.prepend(element("button", { onclick: () => acknowledge(alert), title: "Acknowledge" }, "✓"));
     return item;

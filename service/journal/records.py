@@ -20,17 +20,17 @@ HEAD = struct.Struct("<4sIII")  # magic, two lengths, and the checksum of what t
 CHECK = struct.Struct("<I")  # of the head
 
 
-class _Record(Struct, frozen=True, tag_field="kind", tag=str.lower):
-    pass
+class _Record(Struct, frozen=True, tag_field="kind"):
+    """The tags are in users' journals, and must never change."""
 
 
-class Began(_Record, frozen=True):
+class Began(_Record, frozen=True, tag="began"):
     run: str
     started: str
     setup: Setup
 
 
-class Took(_Record, frozen=True):
+class Took(_Record, frozen=True, tag="took"):
     """A volume, as it arrived; its voxels are the record's payload."""
 
     header: Raw
@@ -38,21 +38,21 @@ class Took(_Record, frozen=True):
     stamp: Stamp | None = None
 
 
-class Updated(_Record, frozen=True):
+class Updated(_Record, frozen=True, tag="updated"):
     header: Raw
     stamp: Stamp | None = None
 
 
-class Skipped(_Record, frozen=True):
+class Skipped(_Record, frozen=True, tag="skipped"):
     """The wait for a missing volume was given up."""
 
 
-class Answered(_Record, frozen=True):
+class Answered(_Record, frozen=True, tag="answered"):
     index: int
     latency_ms: float | None
 
 
-class Raised(_Record, frozen=True):
+class Raised(_Record, frozen=True, tag="raised"):
     """An alert that no rule raised, and that the volumes would not bring about again."""
 
     rule: str
@@ -61,21 +61,30 @@ class Raised(_Record, frozen=True):
     details: dict[str, Any] = {}
 
 
-class Placed(_Record, frozen=True):
+class Placed(_Record, frozen=True, tag="placed"):
     """Regions that a registration brought into the run, which take effect here."""
 
     masks: dict[str, StoredMask]
 
 
-class Acknowledged(_Record, frozen=True):
+class Acknowledged(_Record, frozen=True, tag="acknowledged"):
     number: int
 
 
-class Ended(_Record, frozen=True):
+class Joined(_Record, frozen=True, tag="joined"):
+    """The sender went on under the name ``run``, whose volume 0 is the run's volume ``offset``."""
+
+    run: str
+    offset: int
+
+
+class Ended(_Record, frozen=True, tag="ended"):
     reason: str
 
 
-Record = Began | Took | Updated | Skipped | Answered | Raised | Placed | Acknowledged | Ended
+Record = (
+    Began | Took | Updated | Skipped | Answered | Raised | Placed | Acknowledged | Joined | Ended
+)
 
 
 def pack(record: Record, payload: Frame = b"") -> list[Frame]:

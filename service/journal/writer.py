@@ -18,56 +18,66 @@ _MOST_WAITING = 256 * 2**20  # bytes of volumes that are held for a disk that ta
 class JournalWriter:
     """Writes on a thread of its own, from ``end`` on; 0 begins a new journal.
 
-    ``trouble`` says why records are waiting, if they are. They are tried again until they fit.
+    Records that the disk does not take wait in memory, and are tried again until they fit.
     """
 
     def __init__(self, path: Path, end: int = 0) -> None:
-        self._path, self._end = path, end
+        self._path, self._end, self._synced = path, end, end
         self._file: int | None = None
         self._waiting: deque[tuple[Record, Frame]] = deque()
         self._bytes = 0
-        self._changed = threading.Condition()
-        self._closed = threading.Event()
-        self.trouble: str | None = None
+        self._changed, self._sync_now = threading.Condition(), threading.Event()
+        self._closing = self._finished = False
+        self._write_trouble: str | None = None
+        self._sync_trouble: str | None = None
         self.lost = 0  # volumes that were never written
-        self._thread = threading.Thread(target=self._write_all, name="journal", daemon=True)
-        self._thread.start()
+        threading.Thread(target=self._write_all, name="journal", daemon=True).start()
 
     @property
-    def closed(self) -> bool:
-        return self._closed.is_set()
+    def trouble(self) -> str | None:
+        """Why records are not reaching the disk, if they are not."""
+        return self._write_trouble or self._sync_trouble
 
     def append(self, record: Record, payload: Frame = b"") -> None:
         """The payload is not copied."""
         with self._changed:
             if payload and self._bytes > _MOST_WAITING:
                 self.lost += 1
-                return
-            self._waiting.append((record, payload))
-            self._bytes += len(payload)
-            self._changed.notify_all()
+            elif not self._closing:
+                self._waiting.append((record, payload))
+                self._bytes += len(payload)
+                self._changed.notify_all()
 
     def wait(self) -> None:
-        """Return once the system has every record, or at once if the disk is in trouble."""
-        if self._waiting and not self.trouble:
+        """Return once the system has every record, or at once if it is not taking them."""
+        if self._waiting and not self._write_trouble:
             with self._changed:
-                if not self._changed.wait_for(lambda: self.trouble or not self._waiting, _PATIENCE):
-                    self.trouble = "the disk does not answer"
+                if not self._changed.wait_for(
+                    lambda: self._write_trouble or not self._waiting, _PATIENCE
+                ):
+                    self._write_trouble = "the disk does not answer"
 
-    def close(self, timeout: float = 30.0) -> bool:
+    def flush(self, timeout: float = 30.0) -> bool:
         """Make everything durable. False if the disk will not have it yet; call again later."""
         with self._changed:
             if not self._changed.wait_for(lambda: not self._waiting, timeout):
                 return False
-            self._closed.set()
+            end = self._end
+            self._sync_now.set()
+            return self._changed.wait_for(lambda: self._synced >= end, timeout)
+
+    def close(self, timeout: float = 30.0) -> bool:
+        """Like `flush`, and then take no more records. A disk that fails is not tried again."""
+        durable = self.flush(timeout)
+        with self._changed:
+            self._closing = True
             self._changed.notify_all()
-        self._thread.join(timeout)
-        return True
+        return durable
 
     def _write_all(self) -> None:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._waiting or self._closed.is_set())
+                self._changed.wait_for(lambda: self._waiting or self._closing)
                 if not self._waiting:
                     break
                 record, payload = self._waiting[0]
@@ -75,25 +85,26 @@ class JournalWriter:
                 self._write(pack(record, payload))
             except OSError as error:
                 with self._changed:
-                    self.trouble = error.strerror or str(error)
+                    self._write_trouble = error.strerror or str(error)
                     self._changed.notify_all()
-                self._closed.wait(_RETRY)
+                    if self._changed.wait_for(lambda: self._closing, _RETRY):
+                        break
                 continue
             with self._changed:
                 self._bytes -= len(self._waiting.popleft()[1])
                 if not self._waiting:
-                    self.trouble = None
+                    self._write_trouble = None
                     self._changed.notify_all()
-        if self._file is not None:
-            self._syncer.join()
-            os.close(self._file)
+        self._finished = True
+        self._sync_now.set()
 
     def _write(self, parts: list[Frame]) -> None:
         if self._file is None:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o666)
-            self._syncer = threading.Thread(target=self._sync, args=(self._file,), daemon=True)
-            self._syncer.start()
+            threading.Thread(
+                target=self._sync_all, args=(self._file,), name="journal sync", daemon=True
+            ).start()
             os.ftruncate(self._file, self._end)
         # After a failure the same bytes go to the same place, over what was half written.
         place = self._end
@@ -104,19 +115,26 @@ class JournalWriter:
                 place, rest = place + written, rest[written:]
         self._end = place
 
-    def _sync(self, file: int) -> None:
+    def _sync_all(self, file: int) -> None:
         for folder in self._path.parents[:2]:
             with suppress(OSError):
                 sync(folder)
-        synced, last = 0, False
+        last = False
         while not last:
-            last = self._closed.wait(_SYNC_EVERY)
-            if (end := self._end) != synced:
-                try:
-                    os.fsync(file)
-                    synced = end
-                except OSError as error:
-                    self.trouble = error.strerror or str(error)
+            self._sync_now.wait(_SYNC_EVERY)
+            self._sync_now.clear()
+            last, end = self._finished, self._end
+            if end == self._synced:
+                continue
+            try:
+                os.fsync(file)
+            except OSError as error:
+                self._sync_trouble = error.strerror or str(error)
+                continue
+            with self._changed:
+                self._synced, self._sync_trouble = end, None
+                self._changed.notify_all()
+        os.close(file)
 
 
 def sync(path: Path) -> None:

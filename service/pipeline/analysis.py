@@ -1,13 +1,13 @@
 """All of a run that needs its reference volume: the masks, the model and the maps."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.arrays import F32, F64, Bools, Ints
 from boldstream.algorithms.detection.confirmed import Defer
 from boldstream.algorithms.detection.regions import Regions, find_regions
 from boldstream.algorithms.errors import InputError
@@ -86,13 +86,15 @@ class Analysis:
             self.search = self._search()
             self.mapper.search_in(self.search)
 
-    def effect(self, name: str) -> tuple[F32, F32] | None:
-        """A t contrast's estimate and its variance, which is 0 where there is none."""
-        estimate = self.model.estimate(self.mapper.contrasts[name])
-        if estimate is None or (found := self.mapper.statistic(name)) is None:
-            return None
+    def effect_images(self, name: str) -> dict[str, F32]:
+        """A t contrast's percent change, estimate and variance, which is 0 where there is none."""
+        contrast, found = self.mapper.contrasts[name], self.mapper.statistic(name)
+        change, estimate = self.model.percent_change(contrast), self.model.estimate(contrast)
+        if change is None or estimate is None or found is None:
+            return {}
         error = estimate / np.where(found.scores[0] != 0, found.scores[0], np.inf)
-        return estimate.astype(np.float32), (error**2).astype(np.float32)
+        values: dict[str, NDArray[Any]] = {"psc": change, "effect": estimate, "variance": error**2}
+        return {key: self.image(each.astype(np.float32)) for key, each in values.items()}
 
     def fit(self, index: int, volume: Prepared, horizon: int | None) -> None:
         confounds = volume.motion[: self.confounds]
@@ -104,21 +106,47 @@ class Analysis:
         image.ravel("F")[self._places] = values
         return image
 
-    def table(self, name: str, found: ContrastMap, final: bool = False) -> list[Region]:
-        """A map's regions, confirmed first. The ``final`` table is whole, and has p-values."""
-        rows: list[Region] = []
+    def region_voxels(self) -> dict[str, Ints]:
+        """Each region of interest, as positions among the brain's voxels in the input's order."""
+        return {name: np.flatnonzero(inside[self.order]) for name, inside in self.regions.items()}
+
+    def table(self, name: str, found: ContrastMap) -> list[Region]:
+        """A map's largest regions, confirmed first."""
+        affine = self._geometry.affine
+        return [
+            row
+            for tier, regions, means in self._regions_by_tier(name, found)
+            for row in listed_regions(regions, tier, affine, LISTED, means)
+        ]
+
+    def final_table(self, name: str, found: ContrastMap) -> Callable[[], list[Region]]:
+        """A job for any thread that lists all of a map's regions, with their p-values."""
+        affine = self._geometry.affine
+        tiers = [
+            (tier, regions, means, self.mapper.region_p(name, tier, found, regions))
+            for tier, regions, means in self._regions_by_tier(name, found)
+        ]
+        return lambda: [
+            row
+            for tier, regions, means, p in tiers
+            for row in listed_regions(regions, tier, affine, None, means, p())
+        ]
+
+    def _regions_by_tier(
+        self, name: str, found: ContrastMap
+    ) -> Iterator[tuple[Tier, Regions, F64 | None]]:
+        """Each tier that has regions, those, and their mean percent changes."""
         for tier in TIERS:
-            if not found.active[tier].any():
-                continue
-            regions = find_regions(
-                self.lattice, found.active[tier], found.z, self._geometry.inner.affine
-            )
-            change = self.model.percent_change(self.mapper.contrasts[name], regions.members)
-            means = None if change is None else regions.sums(change) / regions.sizes
-            p = self.mapper.region_p(name, tier, found, regions) if final else None
-            affine = self._geometry.affine
-            rows += listed_regions(regions, tier, affine, None if final else LISTED, means, p)
-        return rows
+            if found.active[tier].any():
+                regions = find_regions(
+                    self.lattice, found.active[tier], found.z, self._geometry.inner.affine
+                )
+                change = self.model.percent_change(self.mapper.contrasts[name], regions.members)
+                yield (
+                    tier,
+                    regions,
+                    None if change is None else regions.sums(change) / regions.sizes,
+                )
 
     def _breathing(self) -> BreathingFilter | None:
         band = self._setup.protocol.quality.breathing_per_min

@@ -1,8 +1,9 @@
 """The way of one volume. It is causal, seeded and blind to the clock."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 
 from boldstream.algorithms.arrays import F32
@@ -21,6 +22,7 @@ from boldstream.service.pipeline.plan import Plan
 from boldstream.service.pipeline.stopwatch import Stopwatch
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming import Map, Quality, Volume
+from boldstream.streaming.series_kinds import BOLD, kind_of
 
 
 class Pipeline:
@@ -35,6 +37,10 @@ class Pipeline:
     ) -> None:
         self.run, self.setup, self._defer, self._strict = first.run, setup, defer, strict
         self.problems: list[str] = []
+        self.kind = kind_of(first)
+        if self.kind != BOLD and setup.events:
+            self._complain(f"the series is {self.kind}, not BOLD", "It gets no map.")
+            self.setup = setup = setup.overridden(events=[])
         self.geometry = Geometry(first, setup.protocol.tr)
         if abs(first.tr / self.geometry.tr - 1) > 0.002:
             self.problems.append(
@@ -52,7 +58,8 @@ class Pipeline:
         self.prepared: Prepared | None = None
         self.reference_index: int | None = None
         self.index = -1
-        self.tables_from = 0  # nobody sees the maps of earlier volumes in a recovery
+        self._tables_from = 0
+        self._latest: tuple[F32, int] | None = None  # the voxels, and how many volumes were missing
         self.found: dict[str, ContrastMap] = {}
         # As published, but for the first volumes, which are revised once there is a reference.
         self.quality: dict[int, Quality] = {}
@@ -65,6 +72,7 @@ class Pipeline:
 
     def update(self, events: Sequence[Event], volumes: int | None) -> None:
         """Add events that `Plan.check` has passed, or change the planned length."""
+        events = events if self.kind == BOLD else ()
         self.plan.update(events, volumes)
         if self.analysis and self.monitor:
             self.analysis.model.add_events(events)
@@ -86,6 +94,11 @@ class Pipeline:
 
     def process(self, volume: Volume) -> Iterator[Map | Quality]:
         """The results for a volume, each as soon as it is ready. Indices only go up."""
+        yield from self.analyse(volume)
+        yield self.measure_quality()
+
+    def analyse(self, volume: Volume) -> Iterator[Map]:
+        """The first half of `process`: correct motion, fit the model, and detect."""
         assert volume.index > self.index
         missing = volume.index - self.index - 1
         self.index = index = volume.index
@@ -93,6 +106,7 @@ class Pipeline:
         if self._finder and volume.slice_times:
             self._adopt_times(volume, self._finder)
         voxels = self.geometry.voxels(volume)
+        self._latest = voxels, missing
         self.prepared = prepared = self._prepare(voxels)
         self.stopwatch.lap("motion")
         if prepared and not prepared.excluded:
@@ -105,14 +119,38 @@ class Pipeline:
                 self.stopwatch.lap("detection")
                 yield found
                 self.stopwatch.lap("publish")
+
+    def measure_quality(self) -> Quality:
+        """The second half of `process`: the figures of the volume that was just analysed."""
+        assert self._latest
+        (voxels, missing), index, prepared = self._latest, self.index, self.prepared
         self.quality[index] = quality = self._basic(index, prepared, missing)
         if self.monitor and prepared:
             self.quality[index] = self.monitor.judge(quality, voxels, prepared, self.found)
         self.stopwatch.lap("quality")
-        yield self.quality[index]
+        return self.quality[index]
+
+    def take_problems(self) -> list[str]:
+        """The `problems` that have come up since the last call."""
+        problems, self.problems = self.problems, []
+        return problems
+
+    def skip_tables_before(self, index: int) -> None:
+        """Leave the region tables out of earlier maps, which nobody sees in a recovery."""
+        self._tables_from = index
+
+    def final_map(self, name: str) -> Callable[[], Map]:
+        """A job for any thread that gives the latest map with all its regions and p-values."""
+        latest, found = self.map(name), self.found.get(name)
+        if self.analysis is None or found is None:
+            return lambda: latest
+        table = self.analysis.final_table(name, found)
+        return lambda: msgspec.structs.replace(latest, regions=table())
 
     def map(self, name: str, final: bool = False) -> Map:
         """A contrast's latest map. The ``final`` one takes seconds, for its p-values."""
+        if final:
+            return self.final_map(name)()
         geometry, analysis, found = self.geometry, self.analysis, self.found.get(name)
         head = self.run, self.index, name, geometry.shape, geometry.affine
         if analysis is None or found is None:
@@ -130,7 +168,7 @@ class Pipeline:
             found.thresholds.get("confirmed"),
             found.thresholds.get("provisional"),
             found.dof,
-            analysis.table(name, found, final) if self.index >= self.tables_from else [],
+            analysis.table(name, found) if self.index >= self._tables_from else [],
         )
 
     def _adopt_times(self, volume: Volume, finder: ReferenceFinder) -> None:

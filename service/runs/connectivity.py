@@ -36,8 +36,9 @@ def cleaned(run: Snapshot, regions: Sequence[Ints]) -> F64 | None:
     design = Design.of(run)
     if run.brain is None or len(design.indices) < design.nuisance.shape[1] + _FEWEST_VOLUMES:
         return None
-    means = [run.brain.series.mean(voxels, design.indices) for voxels in regions]
-    signals = design.fit(np.array(means, np.float64).T)[0]
+    means = (run.brain.series.mean(v, design.indices).astype(np.float64) for v in regions)
+    fits = (Design.of(run, v).fit(mean)[0] for v, mean in zip(regions, means, strict=True))
+    signals = np.column_stack(list(fits))
     series = np.full((design.indices[-1] + 1, len(regions)), np.nan)
     series[design.indices] = (signals - signals.mean(axis=0)) / np.maximum(
         signals.std(axis=0), 1e-9

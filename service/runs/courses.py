@@ -6,12 +6,16 @@ import numpy as np
 
 from boldstream.algorithms.arrays import F64, Ints
 from boldstream.algorithms.glm.batch import drift_columns, task_columns
+from boldstream.algorithms.glm.hrf import BASES
 from boldstream.service.runs.snapshot import Snapshot
 
 
 @dataclass(frozen=True)
 class Design:
-    """Rows for the fitted volumes ``indices``. ``task`` has a column for each of ``conditions``."""
+    """Rows for the fitted volumes ``indices``.
+
+    ``task`` has a column for each of ``conditions``, and then the same for each derivative.
+    """
 
     indices: Ints
     nuisance: F64
@@ -19,14 +23,23 @@ class Design:
     conditions: list[str]
 
     @classmethod
-    def of(cls, run: Snapshot) -> "Design":
+    def of(cls, run: Snapshot, voxels: Ints | None = None) -> "Design":
+        """For the mean of these brain voxels, by their slices' times; else at mid-volume."""
         (indices, motion), settings = run.fitted, run.protocol.design
         starts = indices.astype(np.float64) * run.tr
         nuisance = drift_columns(starts, settings.high_pass_s or None)
         if settings.motion_regressors:
             nuisance = np.hstack([nuisance, motion])
-        conditions, task = task_columns(run.events, starts + run.tr / 2, settings.hrf)
-        return cls(indices, nuisance, task, conditions)
+        offsets, counts = np.array([run.tr / 2]), np.ones(1, np.int64)
+        if run.brain and run.slice_times and voxels is not None:
+            slices = run.brain.lattice.coordinates(voxels)[:, run.slice_axis]
+            offsets, counts = np.unique(np.array(run.slice_times)[slices], return_counts=True)
+        times = (starts[:, None] + offsets).ravel()
+        bases = BASES[: settings.derivatives + 1]
+        found = [task_columns(run.events, times, settings.hrf, basis) for basis in bases]
+        columns = np.hstack([columns for _, columns in found])
+        by_offset = columns.reshape(len(starts), len(offsets), columns.shape[1])
+        return cls(indices, nuisance, np.average(by_offset, 1, counts), found[0][0])
 
     def fit(self, signals: F64) -> tuple[F64, F64]:
         """``signals[volumes, ...]`` less their nuisance, and the task's part of that."""
@@ -38,7 +51,7 @@ class Design:
 
 def course(run: Snapshot, voxels: Ints) -> tuple[Ints, F64, F64]:
     """Volumes, and at each the mean of these brain voxels and its model, in percent."""
-    design = Design.of(run)
+    design = Design.of(run, voxels)
     # With hardly more volumes than columns, any signal would seem to follow the model.
     if (
         run.brain is None

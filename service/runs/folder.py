@@ -5,9 +5,12 @@ from concurrent.futures import wait
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
+from boldstream.service.anatomy.results import Anatomy
 from boldstream.service.runs import tables
 from boldstream.service.runs.extras import write_extras
+from boldstream.service.runs.final import FinalState
 from boldstream.service.runs.layout import (
     ALERTS,
     BRAIN,
@@ -26,9 +29,8 @@ from boldstream.service.runs.layout import (
 )
 from boldstream.service.runs.names import file_names
 from boldstream.service.runs.nifti import write_image
-from boldstream.service.runs.run import Run
 from boldstream.service.runs.summary import FORMAT, ContrastSummary, Summary, versions
-from boldstream.streaming import Alert, Map
+from boldstream.streaming import Alert
 
 _SURVEY_WAIT = 45.0  # seconds, for a run that was shorter than its registration
 
@@ -38,84 +40,86 @@ def write_alerts(folder: Path, alerts: Iterable[Alert]) -> None:
     (folder / f".{ALERTS}").replace(folder / ALERTS)
 
 
-def write_results(run: Run, source: str, spm99: bool = False) -> Summary:
+def write_results(final: FinalState, source: str, spm99: bool = False) -> Summary:
     """Write everything, run.json last. The p-values take about a second for each contrast."""
-    pipeline, geometry, folder = run.pipeline, run.pipeline.geometry, run.folder
-    tables.write_confounds(folder / CONFOUNDS, pipeline.quality)
+    run, folder, anatomy = final.run, final.folder, None
+    tables.write_confounds(folder / CONFOUNDS, final.quality)
     tables.write_live(folder / LIVE, run.rows)
-    tables.write_events(folder / EVENTS, pipeline.plan.events)
+    tables.write_events(folder / EVENTS, run.events)
     (folder / TIMELINE).write_bytes(msgspec.json.Encoder().encode_lines(run.rows))
     write_alerts(folder, run.alerts)
-    regions: dict[str, str] = {}
-    wait([run.survey] if run.survey else [], _SURVEY_WAIT)
-    if anatomy := run.anatomy:
+    if final.coregistration and wait([final.coregistration], _SURVEY_WAIT).done:
+        anatomy = final.coregistration.result().anatomy
+    if anatomy:
         write_image(folder / T1, anatomy.t1.data, anatomy.t1.affine)
-    if (analysis := pipeline.analysis) and run.brain and run.series:
-        run.series.flush()
-        regions = file_names(name for name, inside in analysis.regions.items() if inside.any())
+    regions = file_names(name for name, voxels in run.regions.items() if len(voxels))
+    if run.brain and final.series:
+        final.series.flush()
         images = {REFERENCE: run.brain.reference, BRAIN: run.brain.mask, TSNR: run.tsnr()}
-        images[SEARCH] = None if analysis.search is None else analysis.image(analysis.search)
-        images |= {region_file(f): analysis.image(analysis.regions[n]) for n, f in regions.items()}
+        images[SEARCH] = final.search
+        for name, file in regions.items():
+            inside = np.isin(np.arange(run.brain.lattice.count), run.regions[name])
+            images[region_file(file)] = run.brain.lattice.image(inside)
         for file, image in images.items():
             if image is not None:
-                write_image(folder / file, image, geometry.affine)
+                write_image(folder / file, image, run.affine)
 
-    files = file_names(c.name for c in pipeline.contrasts if pipeline.has_maps)
     contrasts = {
-        name: _write_contrast(run, pipeline.map(name, final=True), folder, file)
-        for name, file in files.items()
+        name: _write_contrast(final, name, file, anatomy)
+        for name, file in file_names(final.contrasts).items()
     }
     summary = Summary(
         format_version=FORMAT,
-        run=run.name,
+        run=run.run,
         source=source,
         started=run.started,
         ended_by=run.ended_by or "end",
-        protocol=pipeline.setup.name,
-        series=geometry.series,
-        shape=geometry.shape,
-        affine=geometry.affine.tolist(),
-        tr=geometry.tr,
-        slice_times=geometry.slice_times,
+        protocol=run.protocol_name,
+        series=run.series_name,
+        shape=run.shape,
+        affine=run.affine.tolist(),
+        tr=run.tr,
+        slice_times=run.slice_times,
         volumes=len(run.rows),
-        fitted=analysis.model.fitted if analysis else 0,
-        planned=pipeline.plan.volumes,
-        reference_index=pipeline.reference_index,
+        fitted=sum(quality.fitted for quality in final.quality.values()),
+        planned=run.planned,
+        reference_index=run.brain.reference_index if run.brain else None,
         contrasts=contrasts,
         regions=regions,
-        slice_axis=geometry.slice_axis,
-        events=pipeline.plan.events,
-        series_lost=sorted(run.series.lost) if run.series else [],
-        settings=msgspec.to_builtins(pipeline.setup.protocol),
+        slice_axis=run.slice_axis,
+        events=list(run.events),
+        series_lost=sorted(final.series.lost) if final.series else [],
+        settings=msgspec.to_builtins(run.protocol),
         versions=versions(),
-        study=geometry.study,
-        searched=analysis is not None and analysis.search is not None,
+        study=run.study,
+        searched=final.search is not None,
         t1_agreement=anatomy.agreement if anatomy else None,
+        kind=run.kind,
     )
     write_extras(folder, summary, spm99)
     summary.write(folder)
     return summary
 
 
-def _write_contrast(run: Run, final: Map, folder: Path, file: str) -> ContrastSummary:
-    write_image(folder / z_file(file), final.z, final.affine)
-    write_image(folder / mask_file(file, "confirmed"), final.confirmed_mask, final.affine)
-    write_image(folder / mask_file(file, "provisional"), final.provisional_mask, final.affine)
-    regions = run.anatomy.located(final.regions) if run.anatomy else final.regions
+def _write_contrast(
+    final: FinalState, name: str, file: str, anatomy: Anatomy | None
+) -> ContrastSummary:
+    folder, found = final.folder, final.contrasts[name].map()
+    write_image(folder / z_file(file), found.z, found.affine)
+    write_image(folder / mask_file(file, "confirmed"), found.confirmed_mask, found.affine)
+    write_image(folder / mask_file(file, "provisional"), found.provisional_mask, found.affine)
+    for statistic, image in final.contrasts[name].images.items():
+        write_image(folder / stat_file(file, statistic), image, found.affine)
+    regions = anatomy.located(found.regions) if anatomy else found.regions
     tables.write_regions(folder / f"contrast-{file}_regions.tsv", regions)
-    if analysis := run.pipeline.analysis:
-        change = analysis.model.percent_change(analysis.mapper.contrasts[final.contrast])
-        if change is not None and (effect := analysis.effect(final.contrast)):
-            for name, values in zip(("psc", "effect", "variance"), (change, *effect), strict=True):
-                write_image(folder / stat_file(file, name), analysis.image(values), final.affine)
     return ContrastSummary(
         file,
-        run.pipeline.setup.protocol.contrasts.get(final.contrast, "task"),
-        final.state,
-        final.confirmed,
-        final.provisional,
-        final.threshold,
-        final.provisional_threshold,
-        final.dof,
+        final.run.protocol.contrasts.get(name, "task"),
+        found.state,
+        found.confirmed,
+        found.provisional,
+        found.threshold,
+        found.provisional_threshold,
+        found.dof,
         regions,
     )

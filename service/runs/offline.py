@@ -2,20 +2,24 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.anatomy.anatomist import survey_at_once
+from boldstream.service.anatomy.job import coregister_now
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.runs.folder import write_results
-from boldstream.service.runs.run import Emit, Run
+from boldstream.service.runs.run import Run
 from boldstream.service.runs.summary import FILE, Summary, read_summary
-from boldstream.streaming import Volume
+from boldstream.streaming import Outbound, Volume
 
 
 def analyze(
-    volumes: Iterable[Volume], setup: Setup, out: Path, emit: Emit, spm99: bool = False
+    volumes: Iterable[Volume],
+    setup: Setup,
+    out: Path,
+    show: Callable[[Outbound], None],
+    spm99: bool = False,
 ) -> Summary:
     """Analyse a run into ``out``. Earlier results there are replaced only once all went well."""
     earlier = _earlier_files(out)
@@ -27,15 +31,16 @@ def analyze(
     run = None
     try:
         for volume in volumes:
-            run = run or Run(out.resolve().name, volume, setup, emit, staging, strict=True)
-            run.process(volume)
-            survey_at_once(run)
-        if run is None or run.pipeline.analysis is None:
+            run = run or Run(out.resolve().name, volume, setup, staging, strict=True)
+            for result in run.process(volume):
+                show(result)
+            coregister_now(run)
+        if run is None or run.brain is None:
             raise InputError(
                 "no volume can be the reference: the recording is blank, or ends before its "
                 "signal has settled"
             )
-        summary = write_results(run, "analyze", spm99)
+        summary = write_results(run.final_state(), "analyze", spm99)
         if clash := {path.name for path in staging.iterdir()} & _others(out, earlier):
             raise InputError(f"--out {out}: would overwrite {min(clash)}; give another folder")
         for name in earlier:

@@ -103,7 +103,7 @@ def filtered_z(run: Snapshot, name: str) -> tuple[F32, float] | None:
     motion = run.fitted[1][:, : 6 * settings.motion_regressors]
     columns = np.column_stack([design.task, motion, np.ones(len(motion))])
     model = FilteredGlm(columns, temporal_filter(design.indices, run.tr, settings.high_pass_s))
-    rows = np.pad(rows, ((0, 0), (0, motion.shape[1] + 1)))
+    rows = np.pad(rows, ((0, 0), (0, columns.shape[1] - rows.shape[1])))
     step = _BLOCK // len(motion)
     parts = [
         model.z(series.block(design.indices, slice(start, start + step)), rows, contrast.is_f)

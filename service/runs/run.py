@@ -1,149 +1,276 @@
 """One run: its pipeline, its rules, and the record of what was published."""
 
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
+from dataclasses import dataclass
+from dataclasses import replace as copy_with
 from datetime import UTC, datetime
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
-import numpy as np
 from msgspec.structs import replace
 
 from boldstream.algorithms.arrays import F32, Ints
+from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.quality.carpet import Carpet
 from boldstream.service.anatomy.results import Anatomy, Survey
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.pipeline.background import Background
-from boldstream.service.protocols.setup import Setup
+from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.runs import series
+from boldstream.service.runs.alerts import AlertLog
+from boldstream.service.runs.final import FinalContrast, FinalState
 from boldstream.service.runs.snapshot import Brain, Published, Snapshot
 from boldstream.service.triggers.adviser import Adviser
-from boldstream.streaming import Alert, Map, Outbound, Quality, Volume
+from boldstream.streaming import Alert, Map, Quality, RunUpdate, Volume
+from boldstream.streaming.series_kinds import BOLD
 
-Emit = Callable[[Outbound], None]
+# The other rules take the changing contrast of diffusion or ASL for a fault.
+_RULES_FOR_ANY_SERIES = ("missing", "late")
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How long a volume took in all and by stage, and the TR that it had; all in seconds."""
+
+    latency: float
+    stages: Mapping[str, float]
+    tr: float
 
 
 class Run:
     """Begins with its ``first`` volume, which must then be given to `process` like the rest.
 
-    ``id`` tells it from other runs of the same name. Results go to ``emit``.
+    ``id`` tells it from other runs of the same name. The aligned series goes into ``folder``.
     """
 
     def __init__(
-        self, id: str, first: Volume, setup: Setup, emit: Emit, folder: Path, strict: bool = False
+        self,
+        id: str,
+        first: Volume,
+        setup: Setup,
+        folder: Path,
+        strict: bool = False,
+        started: str | None = None,
     ) -> None:
-        self.id, self.name, self._emit, self.folder = id, first.run, emit, folder
-        self.started = datetime.now(UTC).isoformat(timespec="seconds")
-        self.ended_by: str | None = None
+        self.id, self.name, self.folder = id, first.run, folder
+        self.started = started or datetime.now(UTC).isoformat(timespec="seconds")
         self._background = Background()
-        self.pipeline = Pipeline(first, setup, self._background, strict)
-        self._adviser = Adviser(self.pipeline)
-        self.rows: list[Published] = []
-        self.alerts: list[Alert] = []
+        self._pipeline = pipeline = Pipeline(first, setup, self._background, strict)
+        self._adviser = Adviser(pipeline)
+        self.setup, self.tr = pipeline.setup, pipeline.geometry.tr
+        self.series_name, self.study, self.affine = first.series, first.study, first.affine
+        self.is_bold = pipeline.kind == BOLD
+        self.alerts = AlertLog(id, self.name)
+        self.ended_by: str | None = None
         self.brain: Brain | None = None
-        self.series: series.SeriesWriter | None = None
-        self.survey: Future[Survey] | None = None
+        self.coregistration: Future[Survey] | None = None
+        self.timing: Timing | None = None  # of the latest volume
+        self._rows: list[Published] = []
+        self._series: series.SeriesWriter | None = None
         self._carpet: Carpet | None = None
         self._regions: dict[str, Ints] = {}
+        self._maps: dict[str, Map] = {}
+        self._arrived = 0.0
+        # One value, so that a reader on another thread gets maps and rows of the same volume.
         self._shown: tuple[int, dict[str, Map]] = 0, {}
 
-    def process(
-        self, volume: Volume, arrived: float | None = None, late_s: float | None = None
-    ) -> None:
-        """Publish a volume's maps, then its alerts, and last its quality figures.
+    def process(self, volume: Volume) -> Iterator[Map | Alert | Quality]:
+        """A volume's maps, then its alerts, and last its quality figures."""
+        yield from self.analyse(volume)
+        yield from self.judge()
 
-        ``arrived`` is a `perf_counter` time.
-        """
-        arrived, pipeline = arrived or perf_counter(), self.pipeline
-        maps: dict[str, Map] = {}
-        for result in pipeline.process(volume):
-            if isinstance(result, Map):
-                self._emit(result)
-                maps[result.contrast] = result
-            else:
-                quality = replace(result, late_s=late_s)
-        while pipeline.problems:
-            self.alert("setup", "warn", pipeline.problems.pop(0))
+    def analyse(self, volume: Volume, arrived: float | None = None) -> Iterator[Map]:
+        """A volume's maps, each as soon as it is ready. ``arrived`` is a `perf_counter` time."""
+        self._arrived, self._maps = arrived or perf_counter(), {}
+        for found in self._pipeline.analyse(volume):
+            self._maps[found.contrast] = found
+            yield found
+
+    def judge(self, late_s: float | None = None) -> Iterator[Alert | Quality]:
+        """The alerts for the volume that was just analysed, and then its quality figures."""
+        pipeline = self._pipeline
+        quality = replace(pipeline.measure_quality(), late_s=late_s)
+        for problem in pipeline.take_problems():
+            yield self.warn("setup", problem)
         for advice in self._adviser.advise(quality):
-            self.alert(advice.rule, advice.action, advice.message, advice.details)
+            if self.is_bold or advice.rule in _RULES_FOR_ANY_SERIES:
+                yield self.alerts.add(
+                    quality.index, advice.rule, advice.action, advice.message, advice.details
+                )
         pipeline.stopwatch.lap("triggers")
-        quality = replace(quality, latency_ms=round(1000 * (perf_counter() - arrived), 3))
-        self._record(quality, maps)
-        self._emit(quality)
+        latency = perf_counter() - self._arrived
+        self.timing = Timing(latency, pipeline.stopwatch.laps, self.tr)
+        quality = replace(quality, latency_ms=round(1000 * latency, 3))
+        self._record(quality)
+        yield quality
 
-    def alert(
-        self, rule: str, action: str, message: str, details: dict[str, Any] | None = None
-    ) -> None:
-        id, index = f"{self.id}:{len(self.alerts) + 1}", max(self.pipeline.index, 0)
-        self.alerts.append(Alert(self.name, index, id, rule, action, message, details or {}))
-        self._emit(self.alerts[-1])
+    def warn(self, rule: str, message: str) -> Alert:
+        """A warning that comes from the service, and not from a protocol's rule."""
+        return self.alerts.add(max(self.index, 0), rule, "warn", message)
 
-    def acknowledge(self, number: int) -> None:
-        """Mark the alert whose id ends in this number."""
-        if 0 < number <= len(self.alerts) and not self.alerts[number - 1].acknowledged:
-            self.alerts[number - 1] = replace(self.alerts[number - 1], acknowledged=True)
-            self._emit(self.alerts[number - 1])
+    # The plan.
+
+    @property
+    def index(self) -> int:
+        """Of the latest volume that was analysed; -1 before the first."""
+        return self._pipeline.index
+
+    @property
+    def volumes(self) -> int:
+        return len(self._rows)
+
+    @property
+    def latest(self) -> Quality | None:
+        return self._rows[-1].quality if self._rows else None
+
+    @property
+    def planned(self) -> int | None:
+        return self._pipeline.plan.volumes
+
+    @property
+    def has_events(self) -> bool:
+        return self._pipeline.has_maps
+
+    @property
+    def contrasts(self) -> list[str]:
+        """The names of those that have a map."""
+        return list(self._shown[1])
+
+    def current_setup(self) -> Setup:
+        """The setup with the updates so far."""
+        plan = self._pipeline.plan
+        return self.setup.overridden(plan.events, volumes=plan.announced)
+
+    def check_update(self, update: RunUpdate) -> None:
+        """Raise InputError unless `update` can take this."""
+        if update.events and not self.is_bold:
+            kind = self._pipeline.kind
+            raise InputError(f"run {self.name!r} is {kind}, not BOLD, so it takes no events")
+        self._pipeline.plan.check(update.events, self.index + 1)
+
+    def update(self, update: RunUpdate) -> None:
+        self._pipeline.update(update.events, update.volumes)
+
+    def end(self, reason: str) -> None:
+        self.ended_by = reason
+
+    def reopen(self) -> None:
+        self.ended_by = None
+
+    def flush(self) -> None:
+        """Wait until the aligned series has every volume."""
+        if self._series:
+            self._series.flush()
+
+    def close(self) -> None:
+        """Stop the run's threads."""
+        self._background.close()
+        if self._series:
+            self._series.close()
+
+    # Anatomy.
+
+    @property
+    def placing_due(self) -> bool:
+        """Whether the regions that a registration brings should now be given to `place`."""
+        return self._pipeline.placing_due
+
+    def place(self, masks: Mapping[str, StoredMask]) -> None:
+        self._pipeline.place(masks)
+
+    def await_coregistration(self, result: Future[Survey]) -> None:
+        self.coregistration = result
+
+    @property
+    def anatomy(self) -> Anatomy | None:
+        result = self.coregistration
+        return result.result().anatomy if result and result.done() else None
+
+    # For a replay of the journal.
+
+    def skip_tables_before(self, index: int) -> None:
+        """Make no region tables for maps that nobody will see."""
+        self._pipeline.skip_tables_before(index)
+
+    def restore_latency(self, index: int, latency_ms: float | None) -> None:
+        # Up to a buffer's worth of volumes is answered at once, when a gap closes.
+        for place in range(max(len(self._rows) - 100, 0), len(self._rows)):
+            if (row := self._rows[place]).quality.index == index:
+                quality = replace(row.quality, latency_ms=latency_ms)
+                self._rows[place] = replace(row, quality=quality)
+
+    # What others read.
 
     def snapshot(self) -> Snapshot:
         """The run so far. Any thread may ask."""
-        pipeline, geometry, (count, maps) = self.pipeline, self.pipeline.geometry, self._shown
+        pipeline, geometry, (count, maps) = self._pipeline, self._pipeline.geometry, self._shown
         return Snapshot(
             id=self.id,
             run=self.name,
             started=self.started,
             ended_by=self.ended_by,
-            protocol_name=pipeline.setup.name,
-            protocol=pipeline.setup.protocol,
-            series_name=geometry.series,
+            protocol_name=self.setup.name,
+            protocol=self.setup.protocol,
+            series_name=self.series_name,
             shape=geometry.shape,
             affine=geometry.affine,
-            tr=geometry.tr,
+            tr=self.tr,
             slice_axis=geometry.slice_axis,
-            planned=pipeline.plan.volumes,
+            planned=self.planned,
             events=pipeline.plan.events,
-            rows=self.rows[:count],
+            rows=self._rows[:count],
             alerts=list(self.alerts),
             maps=maps,
             brain=self.brain,
-            tsnr=self.tsnr,
+            tsnr=self._tsnr,
             regions=self._regions,
-            study=geometry.study,
+            study=self.study,
             anatomy=self.anatomy,
+            slice_times=geometry.slice_times,
+            kind=pipeline.kind,
         )
 
-    @property
-    def anatomy(self) -> Anatomy | None:
-        return self.survey.result().anatomy if self.survey and self.survey.done() else None
+    def final_state(self) -> FinalState:
+        """What the run's folder is written from. The slow parts are left to the writer."""
+        pipeline, analysis, tsnr = self._pipeline, self._pipeline.analysis, self._tsnr()
+        contrasts = {
+            name: FinalContrast(
+                pipeline.final_map(name), analysis.effect_images(name) if analysis else {}
+            )
+            for name in (contrast.name for contrast in pipeline.contrasts if pipeline.has_maps)
+        }
+        regions = analysis.region_voxels() if analysis else {}
+        return FinalState(
+            copy_with(self.snapshot(), tsnr=lambda: tsnr, regions=regions),
+            self.folder,
+            dict(pipeline.quality),
+            contrasts,
+            analysis.image(analysis.search) if analysis and analysis.search is not None else None,
+            self._series,
+            self.coregistration,
+        )
 
-    def tsnr(self) -> F32 | None:
-        analysis, monitor = self.pipeline.analysis, self.pipeline.monitor
+    def _tsnr(self) -> F32 | None:
+        analysis, monitor = self._pipeline.analysis, self._pipeline.monitor
         return analysis.image(monitor.tsnr.values) if analysis and monitor else None
 
-    def close(self) -> None:
-        self._background.close()
-        if self.series:
-            self.series.close()
-
-    def _record(self, quality: Quality, maps: dict[str, Map]) -> None:
-        analysis, prepared = self.pipeline.analysis, self.pipeline.prepared
-        tiers = {name: (m.confirmed, m.provisional, m.threshold) for name, m in maps.items()}
-        row = Published(quality, tiers)
+    def _record(self, quality: Quality) -> None:
+        analysis, prepared, carpet = self._pipeline.analysis, self._pipeline.prepared, b""
         if analysis and prepared:
-            if self.series is None or self._carpet is None:
+            if self._series is None or self._carpet is None:
                 reference = analysis.preprocessor.reference
                 self._carpet = Carpet(reference)
-                self.series = series.SeriesWriter(
+                self._series = series.SeriesWriter(
                     self.folder / series.FILE, reference, analysis.order
                 )
-                image = self.pipeline.geometry.inner.turn_back(analysis.reference)
-                first = self.pipeline.reference_index or 0
-                self.brain = Brain(first, image, analysis.brain, self.series)
-            self.series.add(quality.index, prepared.aligned)
-            row.carpet = self._carpet.column(prepared.aligned).tobytes()
+                image = self._pipeline.geometry.inner.turn_back(analysis.reference)
+                first = self._pipeline.reference_index or 0
+                self.brain = Brain(first, image, analysis.brain, self._series)
+            self._series.add(quality.index, prepared.aligned)
+            carpet = self._carpet.column(prepared.aligned).tobytes()
             if analysis.regions.keys() != self._regions.keys():
-                self._regions = {
-                    n: np.flatnonzero(r[analysis.order]) for n, r in analysis.regions.items()
-                }
-        self.rows.append(row)
-        self._shown = len(self.rows), maps
+                self._regions = analysis.region_voxels()
+        tiers = {name: (m.confirmed, m.provisional, m.threshold) for name, m in self._maps.items()}
+        self._rows.append(Published(quality, tiers, carpet))
+        self._shown = len(self._rows), self._maps

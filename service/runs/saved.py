@@ -91,6 +91,8 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
         },
         saved=True,
         study=summary.study,
+        slice_times=summary.slice_times,
+        kind=summary.kind,
         anatomy=Anatomy(Image(*read_image(t1))) if (t1 := folder / layout.T1).exists() else None,
     )
 

@@ -4,10 +4,10 @@ The file has a row for each volume index and a little-endian int16 for each brai
 its difference from the reference, in units of 0.01% of the reference's median.
 """
 
+import logging
 import os
 import weakref
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F32, Ints
 from boldstream.algorithms.jit import kernel
+
+log = logging.getLogger(__name__)
 
 FILE = "desc-aligned_series.i16"
 _UNIT = 0.1  # with the median at 1000
@@ -89,14 +91,18 @@ class SeriesWriter(Series):
         self._thread.shutdown(wait=False)
 
     def _write(self, index: int, aligned: F32) -> None:
-        row, written = _encode(aligned, self._order, self.reference), 0
-        with suppress(OSError):
+        try:
+            row = _encode(aligned, self._order, self.reference)
             if self._file is None:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
                 self.open(self._path, os.O_RDWR | os.O_CREAT)
             assert self._file is not None
-            written = os.pwrite(self._file, row.data, index * row.nbytes)
-        if written < row.nbytes:
+            if os.pwrite(self._file, row.data, index * row.nbytes) < row.nbytes:
+                self.lost.add(index)
+        except Exception as error:
+            # A failing disk has its own alert, and anything else is a fault of ours.
+            if not isinstance(error, OSError):
+                log.exception("could not write volume %d of the aligned series", index)
             self.lost.add(index)
         self.rows = index + 1
         self._done += 1

@@ -14,6 +14,7 @@ from boldstream.service.anatomy.results import Anatomy
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.runs.series import Series
 from boldstream.streaming import Alert, Event, Map, Quality
+from boldstream.streaming.series_kinds import BOLD
 
 
 class Published(Struct, omit_defaults=True):
@@ -69,6 +70,8 @@ class Snapshot:
     saved: bool = False
     study: str | None = None
     anatomy: Anatomy | None = None
+    slice_times: tuple[float, ...] | None = None
+    kind: str = BOLD
 
     @property
     def index(self) -> int:

@@ -21,7 +21,7 @@ class Store:
     def __init__(self, root: Path) -> None:
         self.root = root.resolve()
         self._active = self.root / ".active"
-        self.agenda = self._active / ".agenda.json"
+        self.state_file = self._active / ".agenda.json"
         try:
             self._active.mkdir(parents=True, exist_ok=True)
             self._lock = (self._active / ".lock").open("w")
@@ -58,23 +58,29 @@ class Store:
         journals = self._active.glob(f"*/{records.FILE}")
         return [path.parent.name for path in sorted(journals, key=os.path.getmtime)]
 
-    def finish(self, id: str) -> Path:
+    def sync(self, id: str) -> None:
+        """Make an unfinished run's files survive a power cut."""
         for path in self.workspace(id).iterdir():
             sync(path)
-        folder = self.workspace(id).rename(self.root / id)
+
+    def finish(self, id: str) -> Path:
+        """Give a run's folder its place among the finished ones."""
+        return self.workspace(id).rename(self.root / id)
+
+    def sync_names(self) -> None:
         with suppress(OSError):  # not every file system can
             sync(self.root)
-        return folder
 
     def reopen(self, id: str) -> Path:
         if not self.workspace(id).exists():
             (self.root / id).rename(self.workspace(id))
         return self.workspace(id)
 
-    def set_aside(self, id: str) -> None:
-        """Put a run that cannot be recovered among the others, so that it is not tried again."""
+    def set_aside(self, id: str) -> Path:
+        """Put a run that cannot go on among the others, so that it is not tried again."""
         with suppress(OSError):
             self.finish(id)
+        return self.workspace(id) if os.path.lexists(self.workspace(id)) else self.root / id
 
     def saved(self) -> list[Path]:
         """The folders of finished runs, newest first."""

@@ -11,6 +11,7 @@ from boldstream.algorithms.arrays import Shape
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming import Event, Region
 from boldstream.streaming.outbound import MapState
+from boldstream.streaming.series_kinds import BOLD
 
 FORMAT = 1
 FILE = "run.json"
@@ -61,6 +62,7 @@ class Summary(Struct, kw_only=True):
     study: str | None = None
     searched: bool = False  # whether only a search region could be confirmed
     t1_agreement: float | None = None
+    kind: str = BOLD
     files: list[str] = []
 
     def write(self, folder: Path) -> None:

@@ -40,10 +40,11 @@ def warm_up() -> None:
         data = head * (1 + 0.1 * on * (x > 2)) + rng.normal(20, 4, head.shape)
         volume = Volume("warm-up", index, np.roll(data, 4 * (index == 31), 0), affine, _TR)
         # Nothing can be written below the null device, so nothing is left behind.
-        run = run or Run("warm-up", volume, setup, lambda _: None, Path(os.devnull))
-        run.process(volume)
-    assert run and run.series
-    run.series.flush()
+        run = run or Run("warm-up", volume, setup, Path(os.devnull))
+        list(run.process(volume))
+    assert run
+    run.flush()
+    run.final_state()
     run.close()
     # A kernel that is first needed in the background would hold the interpreter while it loads.
     edge_probabilities([rng.normal(size=(8, 2))])

@@ -84,11 +84,10 @@ def _resting(setup: Setup, part: Stretch, seed: tuple[int, int]) -> dict[str, tu
     events = random_design(np.random.default_rng([10, *seed]), part.seconds, False)
     volumes, found = part.volumes(), {}
     with tempfile.TemporaryDirectory() as folder:
-        run = Run("rest", volumes[0], setup.overridden(events), lambda _: None, Path(folder), True)
+        run = Run("rest", volumes[0], setup.overridden(events), Path(folder), True)
         for volume in volumes:
-            run.process(volume)
-        assert run.series
-        run.series.flush()
+            list(run.process(volume))
+        run.flush()
         run.close()
         for name in DETECTORS:
             consultant, last = Consultant(name, "task"), run.snapshot()

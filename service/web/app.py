@@ -24,7 +24,7 @@ _CONSOLE = Path(__file__).parents[1] / "console"
 
 def make_app(context: Context) -> ASGIApp:
     async def health(_: Request) -> Response:
-        ready = context.board.ready
+        ready = context.session.status.ready
         return JSONResponse({"status": "ok" if ready else "starting"}, 200 if ready else 503)
 
     def scrape(_: Request) -> Response:

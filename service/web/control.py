@@ -14,10 +14,10 @@ from starlette.routing import Route
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import Section
-from boldstream.service.runs.agenda import ANY
-from boldstream.service.runs.live import LiveRun
-from boldstream.service.runs.session import Session
 from boldstream.service.runs.store import CURRENT
+from boldstream.service.session.live_run import LiveRun
+from boldstream.service.session.session import Session
+from boldstream.service.session.state import ANY
 from boldstream.service.web.context import Context
 from boldstream.service.web.replies import body, route
 from boldstream.streaming import Event, RunEnd, RunStart, RunUpdate, limits
@@ -58,13 +58,13 @@ class Control:
             route("POST", "/api/runs/{id}/extend", self._extend),
             route("POST", "/api/runs/{id}/end", self._end),
             route("POST", "/api/next", self._choose),
-            route("GET", "/api/alerts", lambda _: self._context.board.open_alerts()),
+            route("GET", "/api/alerts", lambda _: self._context.session.status.open_alerts()),
             route("POST", "/api/alerts/{id}/acknowledge", self._acknowledge),
         ]
 
     @contextmanager
     def _session(self) -> Iterator[Session]:
-        if not self._context.board.ready:
+        if not self._context.session.status.ready:
             raise HTTPException(503, "the service is starting")
         with self._context.session.lock:
             yield self._context.session
@@ -76,7 +76,7 @@ class Control:
         )
         check_header(start)
         with self._session() as session:
-            setup = session.library.announced(start, None, session.agenda.chosen)
+            setup = session.library.announced(start, None, session.state.chosen)
             if setup.events:  # unlike a message, a request can be told of its mistake in time
                 setup.check_contrasts()
             session.handle(replace(start, run=asked.run or ANY), perf_counter())
@@ -97,9 +97,9 @@ class Control:
             if total is None:
                 if not isinstance(target, LiveRun):
                     raise InputError("the run has not begun; give its total")
-                pipeline = target.run.pipeline
-                more = asked.volumes or math.ceil((asked.seconds or 0) / pipeline.plan.tr - 1e-9)
-                total = max(pipeline.plan.volumes or 0, pipeline.index + 1) + more
+                run = target.run
+                more = asked.volumes or math.ceil((asked.seconds or 0) / run.tr - 1e-9)
+                total = max(run.planned or 0, run.index + 1) + more
             self._update(session, target, [], total)
         return {"volumes": total}
 
@@ -107,7 +107,7 @@ class Control:
         with self._session() as session:
             target = self._target(session, request, prefer_open=True)
             if isinstance(target, LiveRun):
-                session.end(target, "run.end")
+                session.end(target, "run.end", by_operator=True)
                 return {"ended": target.run.id}
             session.handle(RunEnd(target), perf_counter())
         return {"ended": None}
@@ -115,10 +115,7 @@ class Control:
     def _choose(self, request: Request) -> object:
         name = body(request, _Choice).protocol
         with self._session() as session:
-            if name is not None:
-                session.library.choose(name)
-            session.agenda.chosen = name
-            session.remember()
+            session.choose(name)
         return {"protocol": name}
 
     def _acknowledge(self, request: Request) -> object:
@@ -132,19 +129,20 @@ class Control:
         self, session: Session, request: Request, prefer_open: bool = False
     ) -> LiveRun | str:
         """A run in progress, or the name of one that is announced or has fallen silent."""
-        id, agenda = request.path_params["id"], session.agenda
+        id, runs, state = request.path_params["id"], session.runs, session.state
+        coming = list(state.announced)
         if id != CURRENT:
-            if live := session.open.get(id) or session.named(id):
+            live = runs.open.get(id) or runs.named(id)
+            if live and (prefer_open or live.run.is_bold or id not in coming):
                 return live
-            if agenda.expects(id) or any(t.run == id and t.resumable for t in agenda.ended):
+            if id in coming or runs.paused(id):
                 return str(id)
             raise HTTPException(404, f"no run named {id!r} is announced or in progress")
-        coming = [name for name in agenda.announced if agenda.expects(name)]
-        live = session.open.get(self._context.board.run_id or "")
+        live = runs.open.get(session.status.run_id or "")
         # An earlier run may still be waiting for its silence when the next is announced.
-        if live and (prefer_open or ANY not in coming):
+        if live and (prefer_open or not (ANY in coming if live.run.is_bold else coming)):
             return live
-        if names := coming[-1:] or [t.run for t in agenda.ended[:1] if t.resumable]:
+        if names := coming[-1:] or [run.run for run in state.ended[:1] if run.resumable]:
             return names[0]
         raise HTTPException(409, "no run is announced or in progress")
 
@@ -154,6 +152,6 @@ class Control:
         check_header(update := RunUpdate("checked", events, volumes))
         if isinstance(target, LiveRun):
             target.update(replace(update, run=target.run.name), None)
-            self._context.board.changed()
+            session.status.changed()
         else:
             session.handle(replace(update, run=target), perf_counter())

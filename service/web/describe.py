@@ -11,22 +11,20 @@ _REFUSAL_SHOWN = 30.0  # seconds
 
 
 def status(context: Context) -> dict[str, Any]:
-    board, session, now = context.board, context.session, time.monotonic()
-    refused_at, refusal = board.refusal or (0.0, None)
+    session, shown, now = context.session, context.session.status, time.monotonic()
+    refused_at, refusal = shown.refusal or (0.0, None)
     return {
-        "ready": board.ready,
-        "run": board.run_id,
-        "running": board.run_id in session.open,
-        "silent_s": board.heard and round(now - board.heard, 1),
-        "saved": board.saved,
+        "ready": shown.ready,
+        "run": shown.run_id,
+        "running": shown.run_id in session.runs.open,
+        "silent_s": shown.heard and round(now - shown.heard, 1),
+        "saved": shown.saved,
         "protocols": sorted(session.library.named),
-        "chosen": session.agenda.chosen,
-        "announced": [
-            name for name in list(session.agenda.announced) if session.agenda.expects(name)
-        ],
+        "chosen": session.state.chosen,
+        "announced": list(session.state.announced),
         "detectors": list(DETECTORS),
-        "sidelines": context.consulting.sidelines.answers,
-        "alerts": board.open_alerts(),
+        "sidelines": session.secondary.answers,
+        "alerts": shown.open_alerts(),
         "refusal": refusal if now - refused_at < _REFUSAL_SHOWN else None,
     }
 
@@ -42,6 +40,7 @@ def outline(run: Snapshot) -> dict[str, Any]:
         "saved": run.saved,
         "protocol": run.protocol_name,
         "series": run.series_name,
+        "kind": run.kind,
         "tr": run.tr,
         "planned": run.planned,
         "index": run.index,

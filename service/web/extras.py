@@ -53,7 +53,7 @@ class Extras:
             chosen_map(run, request).contrast,
         )
         require(detector, DETECTORS, "detector")
-        found = self._context.consulting.opinion(run.id, run.index, contrast, detector)
+        found = self._context.session.secondary.opinion(run.id, run.index, contrast, detector)
         if found is None:
             return {"detector": detector, "pending": True, "note": "", "regions": []}
         return sparse(found, display, run) | {"detector": detector, "note": found.note}
@@ -62,7 +62,7 @@ class Extras:
         run, brain, display = shown(self._context, request)
         own = chosen_map(run, request)
         others = list(islice(self._same_visit(run), _MOST_REPEATS))
-        found = self._context.consulting.repeats(run.id, own.contrast, others)
+        found = self._context.session.secondary.repeats(run.id, own.contrast, others)
         if found is None or not found.masks or not len(own.brain_z):
             note = "Repeats have this protocol and show this head, within three hours."
             verdict = "Working it out" if found is None else "No repeat of this run"
@@ -108,7 +108,7 @@ class Extras:
 
     def _connectivity(self, request: Request) -> object:
         run = self._context.snapshot(request.path_params["id"])
-        found = self._context.consulting.network(run.id, run.index)
+        found = self._context.session.secondary.network(run.id, run.index)
         return found[0] if found else {"pending": found is None}
 
 

@@ -4,7 +4,6 @@ import asyncio
 from contextlib import suppress
 
 from starlette.concurrency import run_in_threadpool
-from starlette.exceptions import HTTPException
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from boldstream.algorithms.errors import InputError
@@ -29,7 +28,7 @@ class Feed:
 
     async def serve(self) -> None:
         context, loop = self._context, asyncio.get_running_loop()
-        if context.viewers >= limits.MAX_CLIENTS:
+        if len(context.viewers) >= limits.MAX_CLIENTS:
             return await self._socket.close(1013)
 
         def wake() -> None:
@@ -37,8 +36,8 @@ class Feed:
                 with suppress(RuntimeError):  # the loop has closed
                     loop.call_soon_threadsafe(self._changed.set)
 
-        context.viewers += 1
-        context.board.listeners.append(wake)
+        context.viewers.add(self)
+        context.session.status.listen(wake)
         try:
             await self._socket.accept()
             sending = asyncio.create_task(self._send())
@@ -46,14 +45,14 @@ class Feed:
                 pass
             sending.cancel()
         finally:
-            context.board.listeners.remove(wake)
-            context.viewers -= 1
+            context.session.status.stop_listening(wake)
+            context.viewers.remove(self)
 
     async def _send(self) -> None:
         with suppress(WebSocketDisconnect, RuntimeError):
             while True:
                 self._changed.clear()
-                on_disk = self._context.board.run is None
+                on_disk = self._context.session.status.run is None
                 text = await run_in_threadpool(self._update) if on_disk else self._update()
                 await self._socket.send_text(text)
                 with suppress(TimeoutError):
@@ -62,8 +61,8 @@ class Feed:
 
     def _update(self) -> str:
         update: dict[str, object] = {"status": (status := describe.status(self._context))}
-        with suppress(HTTPException, InputError, OSError):
-            live = self._context.board.run
+        with suppress(InputError, OSError):
+            live = self._context.session.status.run
             run = live.snapshot() if live else self._context.snapshot(status["run"] or "")
             if run.id != self._id:
                 self._id, self._rows, self._events = run.id, 0, -1

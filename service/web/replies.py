@@ -11,6 +11,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.session.runs import NoSuchRun
 from boldstream.streaming import limits
 from boldstream.streaming.codec import plain
 
@@ -43,7 +44,8 @@ def body(request: Request, kind: type[Body]) -> Body:
 async def _refused(_: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         return _json({"error": error.detail}, error.status_code)
-    return _json({"error": str(error)}, 400 if isinstance(error, InputError) else 503)
+    status = 404 if isinstance(error, NoSuchRun) else 400 if isinstance(error, InputError) else 503
+    return _json({"error": str(error)}, status)
 
 
 ERRORS: dict[type[Exception], Callable[[Request, Exception], Awaitable[Response]]] = dict.fromkeys(

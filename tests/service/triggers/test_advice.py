@@ -14,11 +14,11 @@ from tests import scans
 def alerts(tmp_path):
     def alerts(volumes, events=scans.EVENTS, /, **settings):
         setup = Setup(protocol=convert(settings, Protocol), events=list(events))
-        run = Run("r", volumes[0], setup, lambda _: None, tmp_path)
+        run = Run("r", volumes[0], setup, tmp_path)
         for volume in volumes:
-            run.process(volume)
+            list(run.process(volume))
         run.close()
-        return run.alerts
+        return list(run.alerts)
 
     return alerts
 

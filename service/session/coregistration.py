@@ -8,26 +8,24 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import lru_cache, partial
-from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.resampling import Image
+from boldstream.service.anatomy.job import coregistration_job
 from boldstream.service.anatomy.results import Survey
 from boldstream.service.anatomy.subject import Subject
-from boldstream.service.anatomy.survey import survey
 from boldstream.service.protocols.library import Library
-from boldstream.service.runs.live import LiveRun
 from boldstream.service.runs.run import Run
+from boldstream.service.session.live_run import LiveRun
 from boldstream.service.sidelines import give_way
-from boldstream.streaming import Structural
-from boldstream.streaming.files.images import read_image
+from boldstream.streaming import Outbound, Structural
 
 log = logging.getLogger(__name__)
 
 _VISIT = 4 * 3600.0  # seconds for which a structural image is taken to be of the present subject
 
 
-class Anatomist:
+class CoregistrationWorker:
     """Structural images are kept in memory only, since they show a face."""
 
     def __init__(self) -> None:
@@ -51,23 +49,23 @@ class Anatomist:
         log.info("took the structural image %r", structural.run)
         self._submit(prepare)
 
-    def attend(self, live: LiveRun) -> None:
-        """Call after each volume. It never waits."""
-        run, pipeline = live.run, live.run.pipeline
-        if run.survey is None and run.brain:
-            sent = self._sent(pipeline.geometry.study)
+    def attend(self, live: LiveRun) -> list[Outbound]:
+        """Start a run's coregistration, or use its result, if either is due. It never waits."""
+        run, alerts = live.run, []
+        if run.coregistration is None and run.brain:
+            sent = self._sent(run.study)
             # A T1 that is yet to come still has until the regions are due.
-            if sent or "t1" in pipeline.setup.files or pipeline.placing_due or _needs_no_t1(run):
-                run.survey = Future()
-                self._submit(partial(_settle, run.survey, _job(run, sent)))
-        if run.survey and run.survey.done():
-            found = run.survey.result()
-            said = {alert.message for alert in run.alerts} if found.problems else set()
-            while found.problems:
-                if (problem := found.problems.pop(0)) not in said:
-                    live.alert("anatomy", problem)
-            if pipeline.placing_due:
+            if sent or "t1" in run.setup.files or run.placing_due or _needs_no_t1(run):
+                run.await_coregistration(result := Future[Survey]())
+                self._submit(partial(_settle, result, coregistration_job(run, sent)))
+        if run.coregistration and run.coregistration.done():
+            found = run.coregistration.result()
+            for problem in found.problems:
+                if not run.alerts.has("anatomy", problem):
+                    alerts += live.alert("anatomy", problem)
+            if run.placing_due:
                 live.place(found.masks)
+        return alerts
 
     def _sent(self, study: str | None) -> Callable[[], Subject] | None:
         if self._latest and time.monotonic() - self._latest[1] > _VISIT:
@@ -89,38 +87,9 @@ class Anatomist:
                 log.exception("the work on an anatomical image failed")
 
 
-def survey_at_once(run: Run) -> None:
-    """What `Anatomist.attend` does, for a recording: it waits, and a problem raises InputError."""
-    setup = run.pipeline.setup
-    if run.survey is None and run.brain and ("t1" in setup.files or setup.carried):
-        run.survey = Future()
-        run.survey.set_result(found := _job(run, None)())
-        if found.problems:
-            raise InputError(found.problems[0])
-    if run.survey and run.pipeline.placing_due:
-        run.pipeline.place(run.survey.result().masks)
-
-
 def _needs_no_t1(run: Run) -> bool:
-    setup = run.pipeline.setup
+    setup = run.setup
     return {setup.protocol.regions[name].space for name in setup.carried} == {"run"}
-
-
-def _job(run: Run, sent: Callable[[], Subject] | None) -> Callable[[], Survey]:
-    assert run.brain
-    setup, epi = run.pipeline.setup, Image(run.brain.reference, run.pipeline.geometry.affine)
-
-    def subject() -> Subject | None:
-        if (name := setup.files.get("t1")) is None or (sent and not Path(name).exists()):
-            return sent() if sent else None
-        return _from_file(name, Path(name).stat().st_mtime_ns if Path(name).exists() else 0)
-
-    return partial(survey, setup, epi, run.brain.mask, subject)
-
-
-@lru_cache(1)
-def _from_file(name: str, _: int) -> Subject:
-    return Subject(Image(*read_image(name)))
 
 
 def _settle(future: Future[Survey], job: Callable[[], Survey]) -> None:

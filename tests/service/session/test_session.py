@@ -2,8 +2,6 @@
 
 import contextlib
 import tempfile
-import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,61 +10,17 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.board import Board
 from boldstream.service.journal import writer
 from boldstream.service.journal.reader import JournalReader
 from boldstream.service.journal.records import Took
-from boldstream.service.metrics import Metrics
 from boldstream.service.pipeline import Pipeline
-from boldstream.service.protocols.library import Library
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.runs.session import Session
 from boldstream.service.runs.store import Store
 from boldstream.service.runs.summary import read_summary
 from boldstream.streaming import Alert, Event, Map, Quality, RunEnd, RunStart, RunState
 from tests import scans
-
-EVENTS = list(scans.EVENTS)
-
-
-class Desk:
-    def __init__(self, folder, *others):
-        self.folder, self.out, self.refused = Path(folder), [], []
-        self.store, board = Store(self.folder), Board(self.out.append)
-        library = Library(Setup(events=EVENTS), others)
-        self.session = Session(self.store, library, self.out.append, board, Metrics(), 10)
-        self.session.recover()
-
-    def send(self, *messages):
-        for message in messages:
-            try:
-                self.session.handle(message, time.perf_counter())
-            except InputError as error:
-                self.refused.append(str(error))
-
-    def fall_silent(self):
-        for live in self.session.open.values():
-            live.heard -= 99
-        self.session.tick()
-
-    def finish(self):
-        """The number of volumes in each folder."""
-        self.session.close()
-        self.store.close()
-        return {path.name: read_summary(path).volumes for path in self.store.saved()}
-
-    def rules(self):
-        return [alert.rule for alert in scans.only(self.out, Alert)]
-
-
-@pytest.fixture
-def desk(tmp_path):
-    return Desk(tmp_path)
-
-
-def last_z(volumes):
-    return scans.results(volumes)[1][-1].z
+from tests.service.session.desk import Desk, last_z
 
 
 @settings(max_examples=8)
@@ -93,9 +47,7 @@ def test_a_gap_is_given_up_in_time_and_the_straggler_is_still_journalled(desk):
     desk.send(*volumes[:5], volumes[6])
     desk.session.tick()
     assert scans.only(desk.out, Map)[-1].index == 4
-    live = desk.session.open["run"]
-    live.advanced = live.held_since = live.advanced - 3
-    desk.session.tick()
+    desk.tick_after(3)
     desk.send(volumes[5])
     assert (
         desk.finish() == {"run": 6}
@@ -166,15 +118,15 @@ def test_the_protocol_follows_the_series_unless_the_operator_chooses(tmp_path):
     patterns = {"motor": "*MOTOR*", "hand": "*motor_hand*", "rest": []}
     desk = Desk(tmp_path, *(Setup(n, Protocol(series=p)) for n, p in patterns.items()))
     for number, series in enumerate(["ep2d motor", "ep2d_motor_hand", "Rest", "other", "rest"]):
-        desk.session.agenda.chosen = "hand" if number == 4 else None
+        desk.session.choose("hand" if number == 4 else None)
         desk.send(replace(scans.volumes()[0], run=str(number), series=series))
     names = [read_summary(tmp_path / id).protocol for id in sorted(desk.finish())]
-    assert names == ["motor", "hand", "rest", None, "hand"] and desk.session.agenda.chosen is None
+    assert names == ["motor", "hand", "rest", None, "hand"] and desk.session.state.chosen is None
 
 
 def test_a_fault_in_the_analysis_does_not_cost_the_volumes(desk, monkeypatch):
     desk.send(*scans.volumes()[:5])
-    monkeypatch.setattr(Pipeline, "process", lambda *_: 1 / 0)
+    monkeypatch.setattr(Pipeline, "analyse", lambda *_: 1 / 0)
     desk.send(*scans.volumes()[5:9])
     with contextlib.suppress(InputError):
         desk.finish()

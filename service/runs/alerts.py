@@ -1,0 +1,61 @@
+"""A run's alerts, with the repeats of a warning folded into one."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+from msgspec.structs import replace
+
+from boldstream.streaming import Alert
+
+
+class AlertLog:
+    """A warning that comes again while it is open keeps its id, and its count goes up.
+
+    Other actions are never folded, since programs act on each of them.
+    """
+
+    def __init__(self, run_id: str, run_name: str) -> None:
+        self._run_id, self._run_name = run_id, run_name
+        self._alerts: list[Alert] = []
+        # Repeats use up numbers too, because journals acknowledge an alert by its number.
+        self._places: list[int] = []
+        self._latest: dict[Hashable, int] = {}
+
+    def __iter__(self) -> Iterator[Alert]:
+        return iter(list(self._alerts))
+
+    def add(
+        self,
+        index: int,
+        rule: str,
+        action: str,
+        message: str,
+        details: dict[str, Any] | None = None,
+    ) -> Alert:
+        """The alert to publish. Only a protocol's rules give ``details``."""
+        id = f"{self._run_id}:{len(self._places) + 1}"
+        alert = Alert(self._run_name, index, id, rule, action, message, details or {})
+        # A rule's message changes with its figures; other messages each name another cause.
+        key = rule if details is not None else (rule, message)
+        place = self._latest.get(key)
+        if action == "warn" and place is not None and not self._alerts[place].acknowledged:
+            earlier = self._alerts[place]
+            self._alerts[place] = replace(alert, id=earlier.id, count=earlier.count + 1)
+        else:
+            place = self._latest[key] = len(self._alerts)
+            self._alerts.append(alert)
+        self._places.append(place)
+        return self._alerts[place]
+
+    def acknowledge(self, number: int) -> list[Alert]:
+        """Close the alert whose id ends in this number, and give what is to be published."""
+        if not 0 < number <= len(self._places):
+            return []
+        place = self._places[number - 1]
+        if self._alerts[place].acknowledged:
+            return []
+        self._alerts[place] = replace(self._alerts[place], acknowledged=True)
+        return [self._alerts[place]]
+
+    def has(self, rule: str, message: str | None = None) -> bool:
+        return any(a.rule == rule and message in (None, a.message) for a in self._alerts)

@@ -1,0 +1,103 @@
+"""Which design a run gets, and what the operator must hear if that may be the wrong one."""
+
+import time
+from typing import NamedTuple
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.protocols.library import Library
+from boldstream.service.protocols.setup import Setup
+from boldstream.service.session.matching import interrupted
+from boldstream.service.session.state import ANY, Announcement, SessionState
+from boldstream.streaming import Volume
+from boldstream.streaming.series_kinds import BOLD, kind_of
+
+_LATELY = 900.0  # seconds
+
+
+class Problem(NamedTuple):
+    """Something to alert on."""
+
+    rule: str
+    message: str
+
+
+def choose_setup(
+    first: Volume, state: SessionState, library: Library
+) -> tuple[Setup, list[Problem]]:
+    """The setup of a run that begins with this volume."""
+    announcement = state.announcement_for(first.run)
+    if (kind := kind_of(first)) != BOLD:
+        message = (
+            f"This series is {kind}, not BOLD, so it gets no map. The design is kept for the next "
+            "BOLD run."
+        )
+        waiting = announcement or state.chosen
+        return Setup(events=[]), [Problem("not_bold", message)] if waiting else []
+    setup, problems = announced_setup(announcement, first.series, state, library)
+    if announcement or setup.events == []:
+        return setup, problems
+    if setup.events is None and (cause := _events_gone_astray(state)):
+        message = f"This run has no events, and so no map, but {cause}. Announce it again."
+        problems.append(Problem("no_events", message))
+    elif setup.events and not state.chosen and (earlier := interrupted(state.ended, first)):
+        message = (
+            f"The design starts again from 0 s, {earlier.age:.0f} s after run {earlier.run} broke "
+            "off. If the scanner is still on that series, these maps are wrong."
+        )
+        problems.append(Problem("continued", message))
+    return setup, problems
+
+
+def announced_setup(
+    announcement: Announcement | None, series: str | None, state: SessionState, library: Library
+) -> tuple[Setup, list[Problem]]:
+    """The setup that an announcement asks for; without one, that of an unannounced run."""
+    problems = []
+    if announcement:
+        try:
+            setup = library.announced(announcement.start, series, state.chosen)
+        except InputError as error:  # its protocol may have gone with a restart
+            problems.append(Problem("setup", f"The announcement of the run is ignored: {error}."))
+        else:
+            added = announcement.added
+            return setup.overridden([*(setup.events or ()), *added]) if added else setup, []
+    return library.unannounced(series, state.chosen), problems
+
+
+def _events_gone_astray(state: SessionState) -> str | None:
+    for name, announcement in state.announced.items():
+        start = announcement.start
+        if start.events or announcement.added or start.protocol or start.setup:
+            return f"a design was announced for a run named {name!r}"
+    for run in state.ended:
+        if run.had_events and run.age < _LATELY:
+            wasted = run.cut_short and not run.advised_to_end
+            return f"run {run.run} took the last events and ended early" if wasted else None
+    return None
+
+
+class OverdueCheck:
+    """Notices an announced run for which nothing has come within ``patience`` seconds."""
+
+    def __init__(self, state: SessionState, patience: float) -> None:
+        self._state, self._patience = state, patience
+        self._quiet_since = time.time()
+        self._reported = 0.0  # the time of the latest announcement that was reported
+
+    def heard_scanner(self) -> None:
+        self._quiet_since = time.time()
+
+    def check(self) -> Problem | None:
+        """Each announcement is reported once."""
+        if not (announced := self._state.announced):
+            return None
+        name, newest = announced.popitem()
+        waited = time.time() - max(newest.at, self._quiet_since)
+        if newest.at <= self._reported or waited < self._patience:
+            return None
+        self._reported = newest.at
+        return Problem(
+            "no_volumes",
+            f"{'A run' if name == ANY else f'Run {name}'} is announced, but no volume has come for "
+            f"{self._patience:g} s. If the scanner is running, check its export and the link.",
+        )

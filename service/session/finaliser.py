@@ -1,0 +1,192 @@
+"""Saving ended runs on a thread of its own, so that no volume or request waits for a save."""
+
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+from msgspec.structs import replace
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.runs.final import FinalState
+from boldstream.service.runs.folder import write_alerts, write_results
+from boldstream.service.runs.saved import read_alerts
+from boldstream.service.runs.store import Store
+from boldstream.service.session.announcements import Problem
+from boldstream.service.session.live_run import LiveRun
+from boldstream.streaming import RunState
+
+log = logging.getLogger(__name__)
+
+_RETRY = 5.0  # seconds
+_MOST_HELD = 3  # runs in memory for a disk that takes none
+
+
+@dataclass(eq=False)
+class _Save:
+    """One save of a run. It reads ``final`` and never the run, which may go on meanwhile."""
+
+    live: LiveRun
+    final: FinalState | None
+    failure: str | None
+    keep: bool
+    done: bool = False
+
+
+class Finaliser:
+    """Holds each ended run until it is saved. A run that the disk will not take is tried again.
+
+    A run that may yet go on is kept in memory after its save too, until `release`.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._thread = store, ThreadPoolExecutor(1, "finaliser")
+        self._closing, self._wake = False, threading.Event()
+        # The lock is held for a folder's renaming at the most.
+        self._lock = threading.Lock()
+        self._saves: dict[str, _Save] = {}
+        self._news: list[RunState | Problem] = []
+        self.released = 0  # runs so far whose memory has been let go
+
+    @property
+    def unsaved(self) -> dict[str, LiveRun]:
+        """The runs that wait for their save, by id. Any thread may ask."""
+        return {id: save.live for id, save in list(self._saves.items()) if not save.done}
+
+    def save(self, live: LiveRun, keep: bool) -> None:
+        """Note what the run holds now, and have that written."""
+        final, failure = None, live.failure and "its analysis had failed"
+        try:
+            final = None if failure else live.run.final_state()
+        except Exception as error:
+            log.exception("could not gather the results of run %r", live.run.name)
+            failure = str(error)
+        save = self._saves[live.run.id] = _Save(live, final, failure, keep)
+        self._submit(f"save run {live.run.name}", partial(self._persist, save))
+
+    def take_back(self, id: str) -> LiveRun | None:
+        """A run that is still in memory, at once. A save that is under way is thrown away."""
+        with self._lock:
+            if (save := self._saves.pop(id, None)) is None:
+                return None
+            self._news = [n for n in self._news if not isinstance(n, RunState) or n.id != id]
+        self._wake.set()
+        try:
+            if save.done:
+                self._store.reopen(id)
+        except OSError:
+            save.live.close()
+            raise
+        return save.live
+
+    def release(self, wanted: Callable[[LiveRun], bool] = lambda _: False) -> None:
+        """Stop keeping the runs that are not ``wanted``, as soon as each is saved."""
+        with self._lock:
+            for save in list(self._saves.values()):
+                save.keep = save.keep and wanted(save.live)
+                if save.done and not save.keep:
+                    self._drop(save)
+
+    def news(self) -> list[RunState | Problem]:
+        """What has become of the saves since the last call."""
+        if not self._news:
+            return []
+        with self._lock:
+            news, self._news = self._news, []
+        return news
+
+    def acknowledge(self, id: str, alert: str) -> None:
+        """Mark an alert of a run that has ended."""
+        if save := self._saves.get(id):  # in case the run goes on
+            save.live.acknowledge(int(alert.rpartition(":")[2]))
+
+        def mark() -> None:
+            if folder := self._store.folder(id):
+                alerts = read_alerts(folder)
+                write_alerts(
+                    folder, [replace(a, acknowledged=True) if a.id == alert else a for a in alerts]
+                )
+
+        self._submit(f"note an acknowledgement in run {id}", mark)
+
+    def close(self) -> None:
+        """Try each save once more, and wait for that."""
+        self._closing = True
+        self._wake.set()
+        self._thread.shutdown()
+        self.release()
+
+    def _submit(self, what: str, job: Callable[[], None]) -> None:
+        def reporting() -> None:
+            try:
+                job()
+            except Exception as error:
+                if not isinstance(error, InputError | OSError):
+                    log.exception("could not %s", what)
+                with self._lock:
+                    self._news.append(Problem("disk", f"Could not {what}: {error}."))
+
+        self._thread.submit(reporting)
+
+    def _is_wanted(self, save: _Save) -> bool:
+        return self._saves.get(save.live.run.id) is save
+
+    def _persist(self, save: _Save) -> None:
+        run, told = save.live.run, False
+        try:
+            while self._is_wanted(save):
+                try:
+                    return self._write(save)
+                except OSError as error:
+                    if not told:
+                        told = True
+                        self._report(save, f"could not be saved: {error.strerror or error}")
+                if len(self.unsaved) > _MOST_HELD or self._closing:
+                    log.error("gave up saving run %r; its journal is in %s", run.name, run.folder)
+                    return None
+                self._wake.wait(_RETRY)
+                self._wake.clear()
+        finally:
+            with self._lock:
+                if self._is_wanted(save) and not (save.done and save.keep):
+                    self._drop(save)
+
+    def _write(self, save: _Save) -> None:
+        live, id, regions, failure = save.live, save.live.run.id, None, save.failure
+        if not live.journal.flush(timeout=3.0):
+            raise OSError(live.journal.trouble or "the disk does not answer")
+        try:
+            if save.final:
+                summary = write_results(save.final, "serve")
+                regions = {name: contrast.regions for name, contrast in summary.contrasts.items()}
+        except OSError:
+            raise
+        except Exception as error:  # the journal is still worth its place among the runs
+            if self._is_wanted(save):
+                log.exception("could not write the results of run %r", live.run.name)
+            failure = str(error) or type(error).__name__
+        self._store.sync(id)
+        with self._lock:
+            if not self._is_wanted(save):
+                return
+            folder = str(self._store.finish(id))
+            save.done, save.final = True, None
+            state = live.state("saved", failure and f"only the journal was saved: {failure}")
+            self._news.append(replace(state, folder=folder, regions=regions))
+        self._store.sync_names()
+
+    def _report(self, save: _Save, reason: str) -> None:
+        message = (
+            f"Run {save.live.run.name} {reason}. Free some space, and do not restart the service: "
+            "saving is tried again until it works."
+        )
+        with self._lock:
+            if self._is_wanted(save):
+                self._news += [save.live.state("failed", reason), Problem("disk", message)]
+
+    def _drop(self, save: _Save) -> None:
+        del self._saves[save.live.run.id]
+        save.live.close()
+        self.released += 1

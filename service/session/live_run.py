@@ -1,0 +1,263 @@
+"""A run in the service. Whatever changes it is a journal record, so replaying those remakes it."""
+
+import logging
+import math
+import shutil
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from time import perf_counter
+from typing import Self
+
+from msgspec import Raw
+
+from boldstream.service.journal import records
+from boldstream.service.journal.reader import update_of, volume_of
+from boldstream.service.journal.writer import JournalWriter
+from boldstream.service.protocols.setup import Setup, StoredMask
+from boldstream.service.runs.run import Run
+from boldstream.service.session.arrivals import Arrival, ArrivalClock, ReorderBuffer
+from boldstream.service.session.matching import RunIdentity
+from boldstream.streaming import Outbound, RunState, RunUpdate, Volume, encode
+from boldstream.streaming.delivery import Stamp
+from boldstream.streaming.outbound import Stage
+
+log = logging.getLogger(__name__)
+
+_SPARE_BYTES = 100 * 2**20
+_DISK_ALERT_EVERY = 60.0  # seconds, for a disk that fails on and off
+
+
+class LiveRun:
+    """A run with its journal. Methods give back what is to be published, in order.
+
+    ``failure`` says why the analysis has stopped, if it has; the volumes are still journalled.
+    Times are by `perf_counter`.
+    """
+
+    journal: JournalWriter
+
+    def __init__(self, folder: Path, began: records.Began, first: Volume) -> None:
+        self.run = Run(folder.name, first, began.setup, folder, started=began.started)
+        self.identity = RunIdentity.of(folder.name, first)
+        self.failure: str | None = None
+        self._buffer, self._clock = ReorderBuffer(), ArrivalClock(self.run.tr)
+        self._heard = self._waiting_since = perf_counter()
+        self._disk_failing, self._disk_alerted = False, -math.inf
+
+    @classmethod
+    def begin(cls, folder: Path, first: Volume, setup: Setup) -> Self:
+        """``first`` must then be given to `journal_volume`, like the rest."""
+        began = records.Began(first.run, datetime.now(UTC).isoformat(timespec="seconds"), setup)
+        live = cls(folder, began, first)
+        live.open_journal()
+        live.journal.append(began)
+        return live
+
+    def open_journal(self, end: int = 0) -> None:
+        """Write from this byte on; 0 begins a new journal."""
+        self.journal = JournalWriter(self.run.folder / records.FILE, end)
+
+    # The steps of a volume.
+
+    def journal_volume(self, volume: Volume, arrived: float, stamp: Stamp | None) -> None:
+        """Begin to write a volume that is new to the run, and put it in line."""
+        _, header, payload = encode(volume)
+        late = self._clock.add(volume, arrived, self._heard)
+        self.journal.append(records.Took(Raw(header), late, stamp), payload)
+        if not self._buffer:
+            self._waiting_since = arrived
+        self._queue(Arrival(volume, arrived, late), stamp)
+
+    def due(self) -> Iterator[Arrival]:
+        """The volumes whose turn has come, in order."""
+        for arrival in self._buffer.due():
+            yield arrival
+            self._waiting_since = perf_counter()
+        self._heard = perf_counter()
+
+    def analyse(self, arrival: Arrival) -> Iterator[Outbound]:
+        """The volume's maps, each as soon as it is ready."""
+        return self._guarded(self.run.analyse(arrival.volume, arrival.at))
+
+    def judge(self, arrival: Arrival) -> Iterator[Outbound]:
+        """The alerts and the quality figures of the volume that was just analysed."""
+        return self._guarded(self.run.judge(arrival.late_s))
+
+    def mark_published(self) -> None:
+        """Note that all results so far have gone out, so that a recovery repeats none."""
+        if self.failure is None and (quality := self.run.latest):
+            self.journal.append(records.Answered(quality.index, quality.latency_ms))
+
+    # What else can happen to a run.
+
+    def skip_gap(self) -> Iterator[Outbound]:
+        """Stop waiting for the first missing volumes, and answer those behind them."""
+        self.journal.append(record := records.Skipped())
+        yield from self.apply(record)
+        self.mark_published()
+
+    def update(self, update: RunUpdate, stamp: Stamp | None) -> None:
+        self.run.check_update(update)
+        self._do(records.Updated(Raw(encode(update)[1]), stamp))
+
+    def alert(self, rule: str, message: str) -> list[Outbound]:
+        return self._do(records.Raised(rule, "warn", message))
+
+    def alert_once(self, rule: str, message: str) -> list[Outbound]:
+        return [] if self.run.alerts.has(rule) else self.alert(rule, message)
+
+    def acknowledge(self, number: int) -> list[Outbound]:
+        return self._do(records.Acknowledged(number))
+
+    def place(self, masks: dict[str, StoredMask]) -> None:
+        self._do(records.Placed(masks))
+
+    def join(self, name: str) -> None:
+        """Count the volumes that come under this name on from the run's last one."""
+        self._do(records.Joined(name, self.identity.next))
+
+    def end(self, reason: str, by_operator: bool = False) -> Iterator[Outbound]:
+        while self._buffer:
+            yield from self.skip_gap()
+        self._do(records.Ended(reason))
+        cut_short = not by_operator and self.identity.next < (self.run.planned or 0)
+        advised = any(alert.action in ("stop", "repeat") for alert in self.run.alerts)
+        self.identity.end(reason, cut_short, self.run.has_events, advised)
+
+    def reopen(self) -> None:
+        self.run.reopen()
+        self.identity.reopen()
+        self._heard = self._waiting_since = perf_counter()
+
+    def fail(self, error: Exception) -> list[Outbound]:
+        """Stop the analysis. Whatever went wrong, the scan must still be recorded."""
+        run, self.failure = self.run, str(error) or type(error).__name__
+        log.error("the analysis of run %r failed at volume %d", run.name, run.index, exc_info=error)
+        message = (
+            f"The analysis failed ({self.failure}), and the maps have stopped. Volumes are still "
+            "recorded; `boldstream export` gets them out."
+        )
+        return [run.warn("failed", message), self.state("failed", message)]
+
+    def close(self) -> None:
+        """Stop the run's threads."""
+        self.journal.close(timeout=0)
+        self.run.close()
+
+    def apply(self, record: records.Record, payload: bytes = b"") -> Iterator[Outbound]:
+        """Make the change that a record stands for, live or in a replay."""
+        run = self.run
+        match record:
+            case records.Took():
+                self._queue(Arrival(volume_of(record, payload), None, record.late_s), record.stamp)
+                yield from self._answer_due()
+            case records.Skipped():
+                self._buffer.skip_gap()
+                yield from self._answer_due()
+            case records.Updated():
+                self.identity.note_sender(record.stamp)
+                run.update(update_of(record.header))
+            case records.Answered():
+                run.restore_latency(record.index, record.latency_ms)
+            case records.Raised():
+                yield run.warn(record.rule, record.message)
+            case records.Placed():
+                run.place(record.masks)
+            case records.Acknowledged():
+                yield from run.alerts.acknowledge(record.number)
+            case records.Joined():
+                self.identity.join(record.run, record.offset)
+            case records.Ended():
+                run.end(record.reason)
+
+    # Questions and checks.
+
+    def state(self, state: Stage, reason: str | None = None) -> RunState:
+        run = self.run
+        planned = run.planned if state in ("started", "resumed") else None
+        return RunState(run.name, run.index, state, reason, planned, id=run.id)
+
+    @property
+    def held(self) -> int:
+        """The number of volumes that wait for an earlier one."""
+        return len(self._buffer)
+
+    def is_too_late(self, volume: Volume) -> bool:
+        """Whether the model has already gone past this volume."""
+        return volume.index < self._buffer.next
+
+    @property
+    def gap_is_overdue(self) -> bool:
+        # Two volumes that swapped places are a TR apart.
+        patience = max(1.0, 1.25 * self.run.tr)
+        return bool(self._buffer) and perf_counter() - self._waiting_since > patience
+
+    def is_silent(self, seconds: float) -> bool:
+        """Whether no volume has come for this long, or for 4 TR if that is longer."""
+        return perf_counter() - self._heard > max(seconds, 4 * self.run.tr)
+
+    def check_pace(self) -> list[Outbound]:
+        if not self.run.is_bold or (interval := self._clock.contradicting_interval()) is None:
+            return []
+        return self.alert_once(
+            "tr_mismatch",
+            f"Volumes arrive steadily {interval:.3g} s apart, but the TR in use is "
+            f"{self.run.tr:g} s. If the scanner really runs at that pace, the maps are wrong: "
+            "check the sequence's timing, and set the TR.",
+        )
+
+    def check_disk(self) -> list[Outbound]:
+        trouble, was_failing, now = self.journal.trouble, self._disk_failing, perf_counter()
+        self._disk_failing = trouble is not None
+        alerts = []
+        if trouble and not was_failing and now - self._disk_alerted > _DISK_ALERT_EVERY:
+            self._disk_alerted = now
+            alerts += self.alert(
+                "disk",
+                f"The run cannot be written to disk ({trouble}). The maps go on, and writing is "
+                "tried again every second. Free some space now, and do not restart the service.",
+            )
+        lost = (
+            "The disk has failed for too long, and volumes are no longer kept for it. The maps go "
+            "on; take this run's images from the scanner."
+        )
+        if self.journal.lost and not self.run.alerts.has("disk", lost):
+            alerts += self.alert("disk", lost)
+        return alerts
+
+    def check_space(self, first: Volume) -> list[Outbound]:
+        needed = 1.5 * first.data.nbytes * (self.run.planned or 300) + _SPARE_BYTES
+        try:
+            free = shutil.disk_usage(self.run.folder.parent).free
+        except OSError:
+            return []
+        if free >= needed:
+            return []
+        return self.alert(
+            "disk_space",
+            f"The disk has {free / 1e6:,.0f} MB free, and this run may need "
+            f"{needed / 1e6:,.0f} MB. Free some space now.",
+        )
+
+    def _do(self, record: records.Record) -> list[Outbound]:
+        self.journal.append(record)
+        self.journal.wait()
+        return list(self.apply(record))
+
+    def _queue(self, arrival: Arrival, stamp: Stamp | None) -> None:
+        self.run.reopen()
+        self.identity.add(arrival.volume, stamp)
+        self._buffer.add(arrival)
+
+    def _answer_due(self) -> Iterator[Outbound]:
+        for arrival in self.due():
+            yield from self.analyse(arrival)
+            yield from self.judge(arrival)
+
+    def _guarded(self, results: Iterable[Outbound]) -> Iterator[Outbound]:
+        if self.failure is None:
+            try:
+                yield from results
+            except Exception as error:
+                yield from self.fail(error)

@@ -1,0 +1,205 @@
+"""The runs in progress, and how each begins, ends and is taken up again."""
+
+import logging
+from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.protocols.library import Library
+from boldstream.service.runs import layout, summary
+from boldstream.service.runs.saved import read_snapshot
+from boldstream.service.runs.snapshot import Snapshot
+from boldstream.service.runs.store import CURRENT, Store
+from boldstream.service.session import matching
+from boldstream.service.session.announcements import Problem, choose_setup
+from boldstream.service.session.finaliser import Finaliser
+from boldstream.service.session.live_run import LiveRun
+from boldstream.service.session.matching import RunIdentity
+from boldstream.service.session.recovery import Recovered, replay
+from boldstream.service.session.state import SessionState
+from boldstream.service.session.status import Status
+from boldstream.streaming import Outbound, Volume
+from boldstream.streaming.series_kinds import BOLD, kind_of
+
+log = logging.getLogger(__name__)
+
+News = Iterator[Outbound | Problem]
+
+_MOST_OPEN = 4
+
+
+class NoSuchRun(InputError):
+    """No run has the id that was asked for."""
+
+
+class Runs:
+    """A method that yields does its work as the caller takes the messages, and publishes them.
+
+    ``open`` has the runs in progress by id, oldest first; several only with two senders.
+    """
+
+    def __init__(self, store: Store, library: Library, state: SessionState, status: Status) -> None:
+        self._store, self._library, self._state, self._status = store, library, state, status
+        self.open: dict[str, LiveRun] = {}
+        self.finaliser = Finaliser(store)
+        self.replayed = 0  # volumes read back from journals so far
+        self._concurrent: set[str] = set()  # runs that a new one does not end
+
+    @property
+    def newest(self) -> LiveRun:
+        return next(reversed(self.open.values()))
+
+    @property
+    def identities(self) -> list[RunIdentity]:
+        """Of the open runs and then the recent ones, newest first."""
+        return [live.identity for live in reversed(self.open.values())] + self._state.ended
+
+    def named(self, name: str) -> LiveRun | None:
+        newest_first = reversed(self.open.values())
+        return next((live for live in newest_first if live.identity.is_named(name)), None)
+
+    def paused(self, name: str) -> RunIdentity | None:
+        """The run of this name that has fallen silent, and can go on."""
+        return next((run for run in self._state.ended if run.run == name and run.resumable), None)
+
+    def paused_by_sender(self, volume: Volume) -> RunIdentity | None:
+        """The run that goes on with this volume, although its sender began a new one."""
+        if not volume.follows or any(run.is_named(volume.run) for run in self.identities):
+            return None
+        earlier = matching.interrupted(self._state.ended, volume)
+        if self.open or earlier is None or not earlier.may_be_paused:
+            return None
+        # A design that has been set since shows that the operator has moved on.
+        coming = self._state.announcement_for(volume.run)
+        moved_on = (coming and coming.at > earlier.ended_at) or self._state.chosen
+        return None if moved_on else earlier
+
+    def is_announced(self, volume: Volume) -> bool:
+        return volume.run in self._state.announced and kind_of(volume) == BOLD
+
+    def snapshot(self, id: str) -> Snapshot:
+        """A run by its id; "current" is the one on show. Any thread may ask. May read a folder."""
+        id = (self._status.run_id or "") if id == CURRENT else id
+        live = self.open.get(id) or self.finaliser.unsaved.get(id)
+        if live is None and (folder := self._store.folder(id)):
+            stamps = [(folder / name).stat().st_mtime_ns for name in (summary.FILE, layout.ALERTS)]
+            return _read_saved(folder, *stamps)
+        if (run := live.run if live else self._status.run) and run.id == id:
+            return run.snapshot()
+        raise NoSuchRun("there is no such run")
+
+    def begin(self, first: Volume, replacing: LiveRun | None = None) -> News:
+        """Open the `newest` run. One that is ``replacing`` another keeps that one's design."""
+        for id, live in list(self.open.items()):
+            if live is replacing or id not in self._concurrent:
+                yield from self.end(live, "geometry change" if live is replacing else "next run")
+        if len(self.open) >= _MOST_OPEN:
+            raise InputError(f"{_MOST_OPEN} runs are in progress; stop the other senders")
+        self.finaliser.release()
+        setup, problems = choose_setup(first, self._state, self._library)
+        if replacing:
+            setup, problems = replacing.run.current_setup(), []
+        live = LiveRun.begin(self._store.workspace(self._store.new_id(first.run)), first, setup)
+        self._add(live)
+        yield replace(live.state("started"), index=first.index)
+        for problem in problems:
+            yield from live.alert(*problem)
+
+    def end(self, live: LiveRun, reason: str, by_operator: bool = False) -> News:
+        yield from live.end(reason, by_operator)
+        self._state.run_ended(live.identity)
+        self._state.save()
+        # It enters the finaliser before it leaves here, so that readers always find it.
+        self.finaliser.save(live, keep=reason != "next run" and _may_go_on(live))
+        self._remove(live.run.id)
+        yield live.state("ended", reason)
+
+    def resume(self, id: str, cause: str) -> News:
+        """Open a run again, from memory if it is still there. If that fails, it is set aside."""
+        try:
+            if kept := self.finaliser.take_back(id):
+                found = Recovered(kept, [], [])
+            else:
+                found = replay(self._store.reopen(id))
+                self.replayed += found.live.run.volumes
+        except Exception as error:
+            yield from self.set_aside(id, error)
+            return
+        live, rivals = found.live, list(self.open.values()) if cause != "restart" else []
+        self._state.forget(id)
+        if cause != "restart":
+            live.reopen()
+        self._add(live)
+        yield live.state("resumed", "; ".join([f"after {cause}", *found.faults]))
+        yield from found.unpublished
+        live.mark_published()
+        for each in [live, *rivals] if rivals else ():
+            self._concurrent.add(each.run.id)
+            yield from self.second_sender(each)
+
+    def continue_as(self, earlier: RunIdentity, name: str) -> News:
+        """Take up a run whose sender goes on with it under another name."""
+        pause = earlier.age
+        yield from self.resume(earlier.id, "a pause")
+        if live := self.open.get(earlier.id):
+            live.join(name)
+            yield from live.alert(
+                "continued",
+                f"The sender broke off before volume {live.identity.next} and began again "
+                f"{pause:.0f} s later, so this is taken to be the same run. If the scan was "
+                "started afresh, the maps are wrong: stop it, end this run, and repeat it.",
+            )
+
+    def second_sender(self, live: LiveRun) -> list[Outbound]:
+        message = "Two programs are sending volumes at once. Stop one of them."
+        return live.alert_once("second_sender", message)
+
+    def set_aside(self, id: str, error: Exception) -> News:
+        """Give up a run that cannot go on, and keep its journal where it is not tried again."""
+        if not isinstance(error, InputError | OSError):
+            log.error("set run %r aside", id, exc_info=error)
+        self._state.forget(id)
+        if live := self.open.get(id):
+            self._remove(id)
+            live.journal.flush(timeout=1.0)
+            live.close()
+            live.run.end("error")
+            yield live.state("failed", f"set aside: {error}")
+        folder = self._store.set_aside(id)
+        yield Problem(
+            "recovery",
+            f"Run {id} could not go on ({error}), and is set aside in {folder}. "
+            "`boldstream export` gets its volumes out.",
+        )
+
+    def release_expired(self) -> None:
+        """Let go of a saved run that can no longer go on."""
+        self.finaliser.release(_may_go_on)
+
+    def _add(self, live: LiveRun) -> None:
+        if self.open:
+            self._concurrent.add(live.run.id)
+        self.open[live.run.id] = live
+        self._show_oldest()
+
+    def _remove(self, id: str) -> None:
+        del self.open[id]
+        self._concurrent.discard(id)
+        self._show_oldest()
+
+    def _show_oldest(self) -> None:
+        if self.open:
+            oldest = min(self.open.values(), key=lambda live: live.run.started)
+            self._status.show(oldest.run)
+
+
+def _may_go_on(live: LiveRun) -> bool:
+    return live.identity.resumable or live.identity.may_be_paused
+
+
+@lru_cache(maxsize=3)
+def _read_saved(folder: Path, *_stamps: int) -> Snapshot:
+    return read_snapshot(folder)

@@ -1,0 +1,326 @@
+"""One scanner's messages and runs. `Session._process` is the way of a volume."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from time import perf_counter
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.protocols.library import Library
+from boldstream.service.runs.run import Timing
+from boldstream.service.runs.saved import read_alerts
+from boldstream.service.runs.store import Store
+from boldstream.service.session import matching
+from boldstream.service.session.announcements import OverdueCheck, Problem, announced_setup
+from boldstream.service.session.coregistration import CoregistrationWorker
+from boldstream.service.session.live_run import LiveRun
+from boldstream.service.session.matching import Match
+from boldstream.service.session.runs import Runs
+from boldstream.service.session.secondary import SecondaryAnalyses
+from boldstream.service.session.state import SessionState
+from boldstream.service.session.status import Status
+from boldstream.streaming import (
+    Inbound,
+    Notice,
+    Outbound,
+    RunEnd,
+    RunStart,
+    RunState,
+    RunUpdate,
+    Structural,
+    Volume,
+)
+from boldstream.streaming.delivery import Stamp
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of a volume. ``reordered`` means that it came again, or after a later one."""
+
+    duplicate: bool = False
+    reordered: bool = False
+    timing: Timing | None = None
+
+
+class Session:
+    """Takes a scanner's messages, and gives the results to ``publish``.
+
+    A run ends after ``silence`` seconds without a volume, and an announced run is reported after
+    ``patience`` seconds without one. Hold ``lock`` for every call; only its holder publishes.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        library: Library,
+        publish: Callable[[Outbound], None],
+        silence: float,
+        patience: float,
+    ) -> None:
+        self._store, self._sink, self._silence = store, publish, silence
+        self.lock, self.library = threading.Lock(), library
+        self.status, self.state = Status(), SessionState(store.state_file)
+        self.runs = Runs(store, library, self.state, self.status)
+        self.secondary = SecondaryAnalyses(self.runs.snapshot, self.status.changed)
+        self._coregistration = CoregistrationWorker()
+        self._overdue = OverdueCheck(self.state, patience)
+        self._odd: tuple[Volume, Stamp | None] | None = None
+
+    def handle(
+        self, message: Inbound, arrived: float, stamp: Stamp | None = None
+    ) -> Outcome | None:
+        """Act on a message that came at this `perf_counter` time, or raise InputError."""
+        match message:
+            case Volume():
+                return self._process(message, arrived, stamp)
+            case RunStart():
+                self._announce(message)
+            case RunUpdate():
+                self._update(message, stamp)
+            case RunEnd():
+                self._finish(message.run)
+            case Structural():
+                self._overdue.heard_scanner()
+                self._coregistration.offer(message, self.library)
+            case Notice():
+                self._publish([Problem("source", message.message)])
+        self.state.note_sender(stamp)
+        self._state_changed()
+        return None
+
+    def _process(self, volume: Volume, arrived: float, stamp: Stamp | None) -> Outcome:
+        """The way of a volume, from top to bottom."""
+        # Take: find the volume's run, or begin one.
+        live, volume = self._take(volume, stamp)
+        if live is None:
+            return Outcome(duplicate=True)
+        is_first, too_late = not live.identity.fingerprints, live.is_too_late(volume)
+        reordered = volume.index < live.identity.next or bool(stamp and stamp.resent)
+        timing = None
+
+        # Journal: the volume is written while it is analysed, and no result goes out before that.
+        live.journal_volume(volume, arrived, stamp)
+
+        # This is just the one volume, unless it leaves a gap or closes one.
+        for arrival in live.due():
+            # Analyse (motion, model, detection), and publish each map as soon as it is ready.
+            self._publish(live.analyse(arrival), live)
+            # Judge (quality, rules), and publish the alerts and the figures.
+            self._publish(live.judge(arrival), live)
+            live.mark_published()
+            timing = live.run.timing
+
+        # The sender's receipt goes out next, and only now can the journal replace an announcement.
+        if timing is None:
+            live.journal.wait()
+        if is_first:
+            self._first_volume_journalled(live, volume)
+        self._publish([*live.check_disk(), *live.check_pace()])
+
+        # Slow work is only asked for here. `tick` publishes what comes of it.
+        self._publish(self._attend(live))
+        if live.run is self.status.run:
+            self.secondary.follow(live.run)
+        if too_late:
+            raise InputError(f"volume {volume.index} came too late for the maps; it is journalled")
+        return Outcome(reordered=reordered, timing=timing)
+
+    def _publish(self, results: Iterable[Outbound | Problem], of: LiveRun | None = None) -> None:
+        """Results ``of`` a run wait for its journal, so that a recovery can make them again."""
+        for result in results:
+            if of:
+                of.journal.wait()
+            if isinstance(result, Problem):
+                result = self.status.service_alert(*result)
+            self._sink(result)
+            self.status.observe(result)
+
+    def recover(self) -> dict[str, int]:
+        """Take up the runs that a crash left. Returns the message that is due from each sender."""
+        due = dict(self.state.senders)
+        for id in self._store.unfinished():
+            try:
+                self._publish(self.runs.resume(id, "restart"))
+                if live := self.runs.open.get(id):
+                    due |= {s: max(n, due.get(s, 0)) for s, n in live.identity.senders.items()}
+                    if reason := live.run.ended_by:
+                        self.end(live, reason)
+            except Exception as error:  # it would stop the service at every start
+                self._publish(self.runs.set_aside(id, error))
+        return due
+
+    def tick(self) -> None:
+        """Do what the passing of time calls for. Call it often while no message is waiting."""
+        for live in list(self.runs.open.values()):
+            try:
+                self._publish([*live.check_disk(), *self._attend(live)])
+                if live.gap_is_overdue:
+                    self._publish(live.skip_gap(), live)
+                elif live.is_silent(self._silence):
+                    self.end(live, "silence")
+            except Exception as error:
+                self._publish(self.runs.set_aside(live.run.id, error))
+        if overdue := self._overdue.check():
+            self._publish([overdue])
+        self.runs.release_expired()
+
+    def publish_background(self) -> None:
+        """Publish what the saves and the secondary analyses have come up with."""
+        self._publish([*self.secondary.news(), *self.runs.finaliser.news()])
+
+    def alert(self, rule: str, message: str) -> None:
+        """Raise an alert that belongs to no run."""
+        self._publish([Problem(rule, message)])
+
+    def refuse(self, run: str | None, index: int | None, reason: str) -> None:
+        """Say that a message was turned down."""
+        self._publish([RunState(run, index, "refused", reason)])
+
+    def end(self, live: LiveRun, reason: str, by_operator: bool = False) -> None:
+        self._publish(self.runs.end(live, reason, by_operator), live)
+
+    def choose(self, protocol: str | None) -> None:
+        """Set the next run's protocol."""
+        if protocol is not None:
+            self.library.choose(protocol)
+        self.state.choose(protocol)
+        self._state_changed()
+
+    def acknowledge(self, alert: str) -> bool:
+        """False if there is no such alert."""
+        id, _, number = alert.rpartition(":")
+        if live := self.runs.open.get(id):
+            if known := any(each.id == alert for each in live.run.alerts):
+                self._publish(live.acknowledge(int(number)))
+            return known
+        closed = self.status.acknowledged(lambda each: each.id == alert)
+        folder = self._store.folder(id)
+        if not (closed or (folder and any(each.id == alert for each in read_alerts(folder)))):
+            return False
+        self.runs.finaliser.acknowledge(id, alert)
+        self._publish(closed)
+        return True
+
+    def close(self) -> None:
+        """End and save the runs in progress. This takes the lock itself."""
+        self.secondary.close()
+        with self.lock:
+            for live in list(self.runs.open.values()):
+                try:
+                    self.end(live, "shutdown")
+                except Exception:  # its journal stays, for the next start
+                    log.exception("could not end run %r", live.run.name)
+        self.runs.finaliser.close()
+        with self.lock:
+            self.publish_background()
+
+    def _take(self, volume: Volume, stamp: Stamp | None) -> tuple[LiveRun | None, Volume]:
+        """The run of a volume, or None for a duplicate; and the volume as that run counts it."""
+        self._overdue.heard_scanner()
+        runs = self.runs
+        if earlier := runs.paused_by_sender(volume):
+            self._publish(runs.continue_as(earlier, volume.run))
+        volume = matching.renumbered(runs.identities, volume)
+        announced = runs.is_announced(volume)
+        found, identity = matching.match(runs.identities, volume, stamp, announced)
+        if found is Match.DUPLICATE:
+            return None, volume
+        if found is Match.AFTER_END:
+            raise InputError("the run has been ended; a new one needs index 0 or another name")
+        if identity and found is Match.RESUME:
+            self._publish(runs.resume(identity.id, "more volumes"))
+        live = runs.open.get(identity.id) if identity and found is not Match.NEW_RUN else None
+        if live is None:
+            self._publish(runs.begin(volume))
+            live = runs.newest
+        elif found is Match.CONFLICT:
+            self._publish(runs.second_sender(live))
+            raise InputError(f"volume {volume.index} came before, with other voxels")
+        elif change := live.identity.grid_change(volume):
+            live = self._split_run(live, volume, stamp, change)
+        elif announced and volume.index == live.identity.next:
+            self._announced_late(live)
+        self._odd = None
+        return live, volume
+
+    def _split_run(
+        self, live: LiveRun, volume: Volume, stamp: Stamp | None, change: str
+    ) -> LiveRun:
+        """One odd volume is refused. With a second like it, the rest becomes a run of its own."""
+        odd, self._odd = self._odd, (volume, stamp)
+        if odd is None or odd[0].index >= volume.index or not matching.same_grid(odd[0], volume):
+            raise InputError(f"{change}; if the next volume agrees, a new run begins")
+        self._publish(self.runs.begin(odd[0], replacing=live))
+        rest = self.runs.newest
+        rest.journal_volume(odd[0], perf_counter(), odd[1])
+        self._publish(rest.skip_gap(), rest)
+        message = (
+            f"At volume {odd[0].index} {change}. What came before is saved, and the maps start "
+            "afresh with the same timing."
+        )
+        self._publish(rest.alert("geometry", message))
+        return rest
+
+    def _first_volume_journalled(self, live: LiveRun, first: Volume) -> None:
+        self._publish(live.check_space(first))
+        self._publish(self.status.acknowledged(lambda alert: alert.rule == "no_volumes"))
+        if live.run.is_bold:
+            self.state.run_began(first.run)
+            self._state_changed()
+
+    def _attend(self, live: LiveRun) -> list[Outbound]:
+        try:
+            return [] if live.failure else self._coregistration.attend(live)
+        except Exception as error:
+            return live.fail(error)
+
+    def _announce(self, start: RunStart) -> None:
+        self.library.announced(start, None, None)  # refuses what cannot work
+        self.state.announce(start)
+        if not self.runs.open:
+            self.status.close_run_alerts()
+
+    def _announced_late(self, live: LiveRun) -> None:
+        """The run went on, so a ``run.start`` in its name was a repeat, or came too late."""
+        run = live.run
+        announcement = self.state.withdraw(run.name)
+        setup, problems = announced_setup(announcement, run.series_name, self.state, self.library)
+        self._publish(problems)
+        if setup != run.setup:
+            message = "The run was announced after its first volume, so that had no effect."
+            try:
+                if setup.events and not run.setup.events:
+                    live.update(RunUpdate(run.name, setup.events, setup.protocol.volumes), None)
+                    message = "The run was announced late. Its events are used, but nothing else."
+            except InputError:
+                pass
+            self._publish(live.alert("setup", message))
+        self._state_changed()
+
+    def _update(self, update: RunUpdate, stamp: Stamp | None) -> None:
+        live = self.runs.named(update.run)
+        if update.run in self.state.announced and not (live and live.run.is_bold):
+            return self.state.amend(update)
+        if live is None and (paused := self.runs.paused(update.run)):
+            self._publish(self.runs.resume(paused.id, "an update"))
+            live = self.runs.open.get(paused.id)
+        if live is None:
+            raise InputError(f"no run named {update.run!r} is in progress")
+        live.update(update, stamp)
+
+    def _finish(self, name: str) -> None:
+        live = self.runs.named(name)
+        announced = None if live and not live.run.is_bold else self.state.withdraw(name)
+        if live:
+            self.end(live, "run.end")
+        elif known := [run for run in self.state.ended if run.is_named(name)]:
+            known[0].confirm_end()
+        elif announced is None:
+            raise InputError(f"no run named {name!r} is in progress")
+
+    def _state_changed(self) -> None:
+        self.state.save()
+        self.status.changed()
