@@ -3,6 +3,7 @@
 import statistics
 from collections import deque
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.lattice import Lattice
 from boldstream.algorithms.motion import MotionCorrector, framewise_displacement, is_settled
-from boldstream.algorithms.motion.rigid import voxel_sizes
+from boldstream.algorithms.motion.rigid import head_scale, voxel_sizes
 from boldstream.algorithms.quality.breathing import BreathingFilter
 from boldstream.algorithms.smoothing import Smoother
 
@@ -110,6 +111,9 @@ class Preprocessor:
         self._filtered: F64 | None = None
         self._lattice, self._settings = lattice, settings
         self._corrector = MotionCorrector(reference, affine, lattice.mask)
+        self._displacement = partial(
+            framewise_displacement, scale=head_scale(reference.shape, affine)
+        )
         inside = lattice.take(reference)
         self.gain = gain_for(inside)
         self.reference: F32 = inside * np.float32(self.gain)
@@ -144,7 +148,7 @@ class Preprocessor:
             self._any_unseen = True
         self._count += 1
         first = self._motion is None
-        moved = None if self._motion is None else framewise_displacement(self._motion, motion)
+        moved = None if self._motion is None else self._displacement(self._motion, motion)
         dvars = None if first else _distance(aligned, self._previous)
         filtered = self._without_breathing(motion)
         if not (is_reference or excluded):
@@ -167,7 +171,7 @@ class Preprocessor:
         if self._breathing is None:
             return None
         before, self._filtered = self._filtered, self._breathing(motion)
-        return None if before is None else framewise_displacement(before, self._filtered)
+        return None if before is None else self._displacement(before, self._filtered)
 
     def _repaired(self, volume: F32) -> tuple[F32, Exclusion | None]:
         if (invalid := invalid_voxels(volume)) is None:

@@ -10,7 +10,12 @@ from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.coarse import CoarseSearch
 from boldstream.algorithms.motion.fit import Fit, fit, stay
 from boldstream.algorithms.motion.mask import brain_mask
-from boldstream.algorithms.motion.rigid import field_of_view_centre, rigid_matrix, rigid_parameters
+from boldstream.algorithms.motion.rigid import (
+    field_of_view_centre,
+    head_scale,
+    rigid_matrix,
+    rigid_parameters,
+)
 from boldstream.algorithms.motion.spline import Spline, voxel_points
 from boldstream.algorithms.motion.template import UNITS, Template
 from boldstream.algorithms.sharing import beside
@@ -20,6 +25,8 @@ _LOCKED = 0.7  # gradient agreement above which a coarse search would find nothi
 _RELATED = 0.3  # and below which the volume shows something else
 _CLEAREST = slice(3, None)  # the three directions that the image pins down best
 _CHANCE = 0.2  # agreement in one direction that noise can reach, sampling error aside
+_VAGUE = 0.025  # mm; a standard error beyond which pulsation in a slab passes for movement
+_BEYOND_DOUBT = 12  # standard errors; the noise of neighbouring voxels is far from independent
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,6 +66,9 @@ class MotionCorrector:
         mask = np.array(mask, np.bool_, order="F")
         self._reference = np.array(reference, np.float32, order="F")
         self._affine = np.array(affine, np.float64)
+        # The fit's lengths suit a human head, so a small one is enlarged to that size.
+        self._head_scale = head_scale(reference.shape, self._affine)
+        self._affine[:3] /= self._head_scale
         self._centre = field_of_view_centre(reference.shape, self._affine)
         self._points = voxel_points(mask)
         # A mask of one small region would pin down the head poorly.
@@ -82,13 +92,15 @@ class MotionCorrector:
             )
         ok = self._resembles(found, agreement)
         if ok:
-            self._movement = self._without_guesses(found.movement, agreement)
+            movement = self._without_guesses(found, agreement)
+            self._movement = self._template.measurable_part(movement)
         values, depth = self._sharp.sample(self._points, self._template.in_voxels(self._movement))
         scale = found.scale
         if not ok:
             np.nan_to_num(values, copy=False, posinf=0.0, neginf=0.0)
             scale = scale if np.isfinite(scale) else 0.0
         parameters = rigid_parameters(self._movement, self._centre)
+        parameters[:3] *= self._head_scale
         return Realigned(parameters, scale, values, depth >= -0.5, ok)
 
     @cached_property
@@ -133,14 +145,19 @@ class MotionCorrector:
             return False
         return contrast < _FEATURELESS or bool(agreement[_CLEAREST].mean() > _RELATED)
 
-    def _without_guesses(self, movement: F64, agreement: F64) -> F64:
+    def _without_guesses(self, found: Fit, agreement: F64) -> F64:
         """Hold still in the directions that only noise speaks for, or the estimate would wander."""
-        template = self._template
+        template, movement = self._template, found.movement
         trust = np.clip((agreement - _CHANCE - 3 * template.probe_error) / 0.1, 0, 1)
+        change = rigid_parameters(np.linalg.inv(self._movement) @ movement, self._centre) / UNITS
+        change = template.directions.T @ change
+        errors = found.mismatch * template.errors
+        if template.is_slab and (vague := errors > _VAGUE).any():
+            # A slab with little tissue shows some movements only when they are large.
+            trust[vague] *= np.clip(np.abs(change[vague]) / errors[vague] / _BEYOND_DOUBT - 1, 0, 1)
         if trust.min() == 1:
             return movement
         if trust.max() == 0:
             return self._movement
-        change = rigid_parameters(np.linalg.inv(self._movement) @ movement, self._centre) / UNITS
-        change = template.directions @ (trust * (template.directions.T @ change))
+        change = template.directions @ (trust * change)
         return self._movement @ rigid_matrix(change * UNITS, self._centre)

@@ -11,7 +11,7 @@ from boldstream.algorithms.motion.morphology import (
     dilate_diamond,
     erode_diamond,
 )
-from boldstream.algorithms.motion.rigid import voxel_sizes
+from boldstream.algorithms.motion.rigid import head_scale, voxel_sizes
 
 _BINS = 256
 _NEIGHBOURHOOD = 30.0  # mm over which the coil's sensitivity is taken to be even
@@ -25,6 +25,7 @@ def brain_mask(volume: F32, affine: F64) -> Bools:
         raise InputError("the image is blank, so it has no brain to find; check the scan's export")
     # Transposed, the arrays are in the C order that SciPy is quick with.
     image, sizes = np.ascontiguousarray(volume.T, np.float32), voxel_sizes(affine)[::-1]
+    sizes = sizes / head_scale(volume.shape, affine)  # the lengths above are a human head's
     head = image > head_threshold(image)
     box = bounding_box(head, margin=3)
     tissue = _locally_bright(image[box], head[box], sizes)

@@ -12,6 +12,10 @@ from boldstream.algorithms.arrays import F64
 
 HEAD_RADIUS = 50.0  # mm; turns an angle into a distance (Power et al. 2012)
 
+_HUMAN_VIEW = 220.0  # mm; the usual field of view for a human head
+_SMALL_VIEW = 80.0  # mm; even a zoomed human scan is longer than this on one side
+_SMALL_VOXEL = 0.9  # mm
+
 
 def rigid_matrix(parameters: F64, centre: F64) -> F64:
     """The 4x4 world-to-world matrix of six ``parameters``, rotating about ``centre`` (mm)."""
@@ -49,13 +53,26 @@ def voxel_sizes(affine: F64) -> F64:
     return sizes
 
 
-def framewise_displacement(previous: F64, current: F64) -> float:
-    """The summed absolute change of six parameters in mm, angles as arcs of a 50 mm sphere."""
+def head_scale(shape: Sequence[int], affine: F64) -> float:
+    """The head's size as a share of a human's: exactly 1, unless the grid is a small animal's.
+
+    Defaults in mm are multiplied by it. It goes by the field of view, because the brain in a slab
+    or in a user's mask may be a small part of a large head.
+    """
+    sizes = voxel_sizes(affine)
+    view = float((sizes * shape[:3]).max())
+    if view >= _SMALL_VIEW or sizes.min() >= _SMALL_VOXEL:
+        return 1.0
+    return float(f"{view / _HUMAN_VIEW:.2g}")
+
+
+def framewise_displacement(previous: F64, current: F64, scale: float = 1.0) -> float:
+    """The summed absolute change of six parameters in mm, angles as arcs at 50 mm x ``scale``."""
     change = np.abs(np.subtract(current, previous))
-    return float(change[:3].sum() + HEAD_RADIUS * change[3:].sum())
+    return float(change[:3].sum() + HEAD_RADIUS * scale * change[3:].sum())
 
 
-def rms_displacement(parameters: F64) -> float:
-    """How far a movement takes the points of an 80 mm ball, as a root mean square in mm."""
+def rms_displacement(parameters: F64, scale: float = 1.0) -> float:
+    """How far a movement takes the points of a ball of 80 mm x ``scale``, as an RMS in mm."""
     shift, turn = parameters[:3], parameters[3:]
-    return math.sqrt(shift @ shift + 0.4 * 80.0**2 * (turn @ turn))
+    return math.sqrt(shift @ shift + 0.4 * (80.0 * scale) ** 2 * (turn @ turn))

@@ -1,6 +1,7 @@
 """The reference as the fit sees it: its most informative voxels, with their Jacobian."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.jit import kernel
@@ -37,6 +38,10 @@ class Template:
         self.voxel = float(voxel_sizes(affine).min())
         lengths = np.array(reference.shape)
         self._measurable = lengths > 2  # one or two slices show no movement across them
+        self._normal: F64 | None = None
+        if not self._measurable.all():
+            across = self.inverse[lengths.argmin(), :3]
+            self._normal = across / np.linalg.norm(across)
         self.margins = np.select([lengths > 11, lengths > 2], [1, 0], -2).astype(np.float32)
         points = _informative_points(reference, affine, mask, self.margins)
 
@@ -68,6 +73,10 @@ class Template:
         self.directions: F64 = np.linalg.eigh(
             np.einsum("in,jn->ij", jacobian, jacobian, dtype=np.float64)
         )[1]
+        # The standard error in mm along each direction, for residuals of spread 1.
+        strengths = np.linalg.norm(self.directions.T @ self.design[:6], axis=1)
+        self.errors: F64 = 1 / np.maximum(strengths, 1e-9)
+        self.is_slab = bool(self.margins.min() < 1)
         self._expected = np.ascontiguousarray(self.directions.T @ jacobian[:, probes], np.float32)
         # What a unit slope along each voxel axis adds to each direction, at each probe.
         slopes = np.diag(self._measurable)[:, :, None] * np.ones(probes.size, np.float32)
@@ -79,6 +88,17 @@ class Template:
         """A 4x4 world movement as a map from reference voxels to the moved volume's."""
         matrix: F64 = self.inverse @ movement @ self.affine
         return matrix
+
+    def measurable_part(self, movement: F64) -> F64:
+        """In a slab of one or two slices, only the shift and the turn within their plane."""
+        if (normal := self._normal) is None:
+            return movement
+        turn = Rotation.from_matrix(movement[:3, :3]).as_rotvec()
+        shift = movement[:3, :3] @ self.centre + movement[:3, 3] - self.centre
+        flat = np.eye(4)
+        flat[:3, :3] = Rotation.from_rotvec(normal * (normal @ turn)).as_matrix()
+        flat[:3, 3] = self.centre - flat[:3, :3] @ self.centre + shift - normal * (normal @ shift)
+        return flat
 
     def agreement(self, spline: Spline, movement: F64) -> F64:
         """For each of the six ``directions``, how well the two images' gradients correlate.
@@ -119,6 +139,10 @@ class Template:
         """The change ``[6, n]`` per mm of each movement, given the slopes along the voxel axes."""
         gradient = np.einsum("ai,an->in", self.inverse[:3, :3], per_voxel)
         turning = np.cross(self._arms(points) / HEAD_RADIUS, gradient, axis=0)
+        if self._normal is not None:
+            # Otherwise the least slip of one slice over the other would pass for a large tilt.
+            along = np.outer(self._normal, self._normal)
+            gradient, turning = gradient - along @ gradient, along @ turning
         return np.ascontiguousarray(np.vstack([gradient, turning]), np.float32)
 
 

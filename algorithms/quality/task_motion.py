@@ -6,18 +6,18 @@ from boldstream.algorithms.arrays import F64
 from boldstream.algorithms.motion.rigid import HEAD_RADIUS
 
 _FIXED = 8  # a constant, time and six parameters
-_IN_MM = np.array([1, 1, 1, HEAD_RADIUS, HEAD_RADIUS, HEAD_RADIUS])
 
 
 class TaskMotion:
     """Running correlations of the motion parameters with task regressors, less linear trends."""
 
-    def __init__(self) -> None:
+    def __init__(self, head_scale: float = 1.0) -> None:
+        self._in_mm = np.repeat([1.0, HEAD_RADIUS * head_scale], 3)
         self._products = np.zeros((_FIXED, _FIXED))
 
     def add(self, minutes: float, motion: F64, task: F64) -> None:
         """``task`` may grow as conditions begin; a new regressor was zero until then."""
-        row = np.concatenate([(1.0, minutes), motion * _IN_MM, task])
+        row = np.concatenate([(1.0, minutes), motion * self._in_mm, task])
         if grown := len(row) - len(self._products):
             self._products = np.pad(self._products, (0, grown))
         self._products += np.outer(row, row)

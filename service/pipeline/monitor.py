@@ -10,7 +10,7 @@ from boldstream.algorithms.arrays import F32, F64
 from boldstream.algorithms.glm.design import TaskDesign
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.mapping import ContrastMap
-from boldstream.algorithms.motion.rigid import rms_displacement
+from boldstream.algorithms.motion.rigid import head_scale, rms_displacement
 from boldstream.algorithms.preprocessing import UNREADABLE, Prepared
 from boldstream.algorithms.quality.feedback import RegionSignals
 from boldstream.algorithms.quality.ghost import GhostMeter
@@ -41,12 +41,13 @@ class Monitor:
         phase = max(in_plane, key=lambda axis: abs(inner.affine[1, axis]))
         if geometry.phase_axis is not None:
             phase = inner.axis(geometry.phase_axis)
+        self._scale = head_scale(geometry.shape, geometry.affine)
         self._slices = SliceMonitor(analysis.reference, brain, across)
         self._ghost = GhostMeter(analysis.reference, brain, phase, across)
         self.tsnr = RunningTsnr(analysis.lattice.count)
         offsets = tr / 2 + np.array([0, _LAG])
         self._task = TaskDesign(tr, offsets, analysis.model.settings.hrf, ("canonical",))
-        self._task_motion = TaskMotion()
+        self._task_motion = TaskMotion(self._scale)
         self._events: list[Event] = []
         self._signals: list[tuple[list[str], RegionSignals]] = []
         self._first: Quality | None = None
@@ -86,7 +87,8 @@ class Monitor:
         ghost = None
         if volume.excluded not in UNREADABLE:
             if basic is not first:
-                spikes, dropouts = self._slices.check(raw, volume.framewise_displacement or 0.0)
+                moved = (volume.framewise_displacement or 0.0) / self._scale
+                spikes, dropouts = self._slices.check(raw, moved)
             ghost = self._ghost.ratio(raw)
             regressors = (
                 np.concatenate([task.sum(axis=1), task.T.ravel()]) if task.size else task[0]
@@ -109,7 +111,7 @@ class Monitor:
         level = first.global_signal
         return replace(
             basic,
-            drift_mm=rms_displacement(volume.motion),
+            drift_mm=rms_displacement(volume.motion, self._scale),
             signal_drift=100 * (volume.global_signal / level - 1) if level else None,
             tsnr=self.tsnr.median,
             spikes=inner.input_slices(axis, spikes),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 
 from boldstream.algorithms.arrays import F32
@@ -12,6 +13,7 @@ from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.lattice import gather
 from boldstream.algorithms.mapping import ContrastMap
+from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.algorithms.preprocessing import Prepared, ReferenceFinder
 from boldstream.service.inputs.events import check_onsets
 from boldstream.service.pipeline.analysis import Analysis
@@ -36,6 +38,8 @@ class Pipeline:
         self.run, self.setup, self._defer, self._strict = first.run, setup, defer, strict
         self.problems: list[str] = []
         self.geometry = Geometry(first, setup.protocol.tr)
+        # The settings in force; ``setup`` stays as given, since a later run may take it over.
+        self.protocol = setup.protocol.for_head(head_scale(first.shape, first.affine))
         if abs(first.tr / self.geometry.tr - 1) > 0.002:
             self.problems.append(
                 f"The scanner gives a TR of {first.tr:g} s, but {self.geometry.tr:g} s was set "
@@ -156,11 +160,12 @@ class Pipeline:
         """Start the analysis, given the volumes up to and including the reference."""
         first, reference = early.pop()
         self.reference_index = first
+        setup = msgspec.structs.replace(self.setup, protocol=self.protocol)
         analysis = Analysis(
-            reference, self.geometry, self.setup, self.contrasts, self._defer, self._complain
+            reference, self.geometry, setup, self.contrasts, self._defer, self._complain
         )
         self.analysis = analysis
-        self.monitor = Monitor(analysis, self.geometry, self.setup.protocol.quality)
+        self.monitor = Monitor(analysis, self.geometry, self.protocol.quality)
         analysis.model.add_events(self.plan.events)
         self.monitor.add_events(self.plan.events)
         for index, voxels in early:

@@ -3,6 +3,7 @@
 from typing import Annotated, Literal
 
 from msgspec import Meta
+from msgspec.structs import replace
 
 from boldstream.algorithms.detectors import DetectorName
 from boldstream.algorithms.errors import InputError
@@ -147,6 +148,15 @@ class Protocol(Section, frozen=True):
     anatomy: AnatomySettings = AnatomySettings()
     connectivity: ConnectivitySettings = ConnectivitySettings()
     triggers: Annotated[dict[str, Rule], Meta(max_length=MAX_RULES)] = {}
+
+    def for_head(self, scale: float) -> "Protocol":
+        """The same, with limits in mm that are at their defaults multiplied by `head_scale`."""
+        steps, quality = self.preprocessing, self.quality
+        if steps.censor_fd_mm == Preprocessing().censor_fd_mm:
+            steps = replace(steps, censor_fd_mm=round(steps.censor_fd_mm * scale, 6))
+        if quality.usable_fd_mm == QualitySettings().usable_fd_mm:
+            quality = replace(quality, usable_fd_mm=round(quality.usable_fd_mm * scale, 6))
+        return replace(self, preprocessing=steps, quality=quality)
 
     def check(self) -> None:
         """Raise `SettingError` for what the types cannot say."""

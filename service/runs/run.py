@@ -94,7 +94,7 @@ class Run:
             started=self.started,
             ended_by=self.ended_by,
             protocol_name=pipeline.setup.name,
-            protocol=pipeline.setup.protocol,
+            protocol=pipeline.protocol,
             series_name=geometry.series,
             shape=geometry.shape,
             affine=geometry.affine,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from boldstream.algorithms.motion import rigid_matrix, rigid_parameters
+from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.triggers import names
 from boldstream.service.triggers.conditions import Figures
@@ -40,7 +41,8 @@ class Adviser:
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline, self._source = pipeline, FigureSource(pipeline)
-        rules = in_force(pipeline.setup.protocol.triggers)
+        self._scale = head_scale(pipeline.geometry.shape, pipeline.geometry.affine)
+        rules = in_force(pipeline.setup.protocol.triggers, self._scale)
         self._triggers = {name: Trigger(rule) for name, rule in rules.items()}
 
     def advise(self, quality: Quality) -> Iterator[Advice]:
@@ -66,10 +68,12 @@ class Adviser:
             back = np.linalg.inv(rigid_matrix(np.array(quality.motion), centre)).astype(float)
             amounts = rigid_parameters(back, centre) * np.repeat([1, 180 / np.pi], 3)
             details["translation_mm"], details["rotation_deg"] = amounts.reshape(2, 3).tolist()
+            sizes = np.abs(amounts) / np.repeat([self._scale, 1], 3)
+            forms = ("{:.1f} mm" if self._scale == 1 else "{:.2f} mm", "{:.1f}°")
             steps = [
-                f"{abs(amount):.1f}{' mm' if axis < 3 else '°'} {_WAYS[axis][amount > 0]}"
+                f"{forms[axis // 3].format(abs(amount))} {_WAYS[axis][amount > 0]}"
                 for axis, amount in enumerate(amounts.tolist())
-                if abs(amount) >= min(0.5, np.abs(amounts).max())
+                if sizes[axis] >= min(0.5, sizes.max())
             ]
             message += f" To return, move it {', '.join(steps)}."
         return Advice(name, trigger.action, message, details)

@@ -1,5 +1,6 @@
 """A trigger's settings, and those that apply when a protocol says nothing."""
 
+import re
 from collections.abc import Collection, Mapping
 from typing import Annotated
 
@@ -14,6 +15,8 @@ from boldstream.streaming import checks
 
 ACTIONS = ("warn", "stop", "extend", "repeat", "reposition")
 JERK_MM = 0.8
+
+_LIMIT_IN_MM = re.compile(r"(?P<comparison>_(?P<unit>mm3?|displacement) [<>]=? )(?P<number>[\d.]+)")
 
 
 class Rule(Section, frozen=True):
@@ -129,15 +132,30 @@ DEFAULTS = {
 }
 
 
-def in_force(given: Mapping[str, Rule]) -> dict[str, Rule]:
-    """The defaults as changed by a protocol's rules, then its own."""
-    rules = dict(DEFAULTS)
+def in_force(given: Mapping[str, Rule], head_scale: float = 1.0) -> dict[str, Rule]:
+    """The defaults, fitted to the head's size and changed by a protocol's rules; then its own."""
+    rules = {
+        name: replace(
+            rule, when=_scaled(rule.when, head_scale), clear=_scaled(rule.clear, head_scale)
+        )
+        for name, rule in DEFAULTS.items()
+    }
     for name, rule in given.items():
         base = rules.get(name, Rule())
         if rule.when is not None:  # the default's hysteresis went with its own limit
             base = replace(base, clear=None)
         rules[name] = replace(base, **{k: v for k, v in asdict(rule).items() if v is not None})
     return {name: rule for name, rule in rules.items() if rule.enabled}
+
+
+def _scaled(condition: str | None, head_scale: float) -> str | None:
+    """A default condition with its limits in mm and mm³ fitted to the head's size."""
+
+    def fitted(limit: re.Match[str]) -> str:
+        power = 3 if limit["unit"] == "mm3" else 1
+        return f"{limit['comparison']}{float(limit['number']) * head_scale**power:g}"
+
+    return condition and _LIMIT_IN_MM.sub(fitted, condition)
 
 
 def check_rules(
