@@ -1,24 +1,28 @@
 """Receiving the service's results in Python."""
 
+import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import zmq
 
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming.codec import RESULT_TOPICS, decode_result
-from boldstream.streaming.endpoints import DEFAULT_OUTPUT, Channel, milliseconds
-from boldstream.streaming.keys import as_client
+from boldstream.streaming.connection import Connection
+from boldstream.streaming.endpoints import DEFAULT_OUTPUT, milliseconds
 from boldstream.streaming.outbound import Alert, Outbound
 
+_TICK = 0.1  # seconds
 
-class Client(Channel):
+
+class Client(Connection):
     """Typed results from the service, on the chosen topics. Use it from one thread.
 
     It may be made before the service starts, and it reconnects after a restart. Results that are
     published while it is not connected are not repeated, but for open alerts, each of which it
-    yields once. ``key`` is this client's secret file, from `boldstream keys`.
+    yields once. ``key`` is this client's secret file, from `boldstream keys`. If the service
+    refuses it, it logs why, and tries again every second while it waits or receives.
     """
 
     def __init__(
@@ -32,18 +36,15 @@ class Client(Channel):
         for name in names:
             if name not in RESULT_TOPICS:
                 raise InputError(f"unknown topic {name!r}; choose from {', '.join(RESULT_TOPICS)}")
-        self._keys = as_client(key)
-        super().__init__(zmq.SUB, self._keys)
+        super().__init__(zmq.SUB, {}, endpoint, key)
         self._alerts: set[str] = set()
         self._topics = [name.encode() for name in names]
         for topic in self._topics:
             self._socket.subscribe(topic)
-        self._handshakes = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED)
-        self._open(endpoint, bind=False)
 
     def wait_until_connected(self, timeout: float | None = 30.0) -> None:
         """Return once the service has our subscriptions; InputError after ``timeout`` seconds."""
-        self._await(self._handshakes, timeout)
+        self._await(self._handshakes.succeeded.wait, timeout)
         # Subscriptions follow the handshake and are never acknowledged. A second handshake, begun
         # after they left, takes round trips through the same two I/O threads, so it ends later.
         with self._context.socket(zmq.SUB) as probe:
@@ -53,31 +54,26 @@ class Client(Channel):
             with probe.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED) as handshakes:
                 try:
                     probe.connect(self.endpoint)
-                    self._await(handshakes, timeout)
+                    self._await(lambda wait: handshakes.poll(milliseconds(wait)), timeout)
                 finally:
                     probe.disable_monitor()
 
     def receive(self, timeout: float | None = None) -> Outbound | None:
         """The next result, or None after ``timeout`` seconds."""
-        began = time.monotonic()
-        left = timeout
-        while (frames := self._receive(left)) is not None:
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        while True:
+            self._retry()
+            frames = self._receive(min(deadline - time.monotonic(), _TICK))
+            if frames is None and time.monotonic() >= deadline:
+                return None
             # ZeroMQ matches prefixes, so "map" would also bring a later release's "map.roi".
-            if frames[0] in self._topics and self._is_news(result := decode_result(frames)):
+            result = decode_result(frames) if frames and frames[0] in self._topics else None
+            if result is not None and self._is_news(result):
                 return result
-            if timeout is not None:
-                left = timeout - (time.monotonic() - began)
-        return None
 
     def __iter__(self) -> Iterator[Outbound]:
         while (message := self.receive()) is not None:
             yield message
-
-    def close(self) -> None:
-        if not self._socket.closed:
-            # An event for a monitor that has gone would block ZeroMQ's I/O thread.
-            self._socket.disable_monitor()
-        super().close()
 
     def _is_news(self, result: Outbound) -> bool:
         if not isinstance(result, Alert):
@@ -86,10 +82,13 @@ class Client(Channel):
         self._alerts.add(result.id)
         return not (known and result.resent)
 
-    def _await(self, handshakes: zmq.Socket[bytes], timeout: float | None) -> None:
-        if not handshakes.poll(None if timeout is None else milliseconds(timeout)):
-            raise InputError(
-                f"no service published at {self.endpoint} within {timeout:g} s; "
-                "start `boldstream serve`, or give its output endpoint and, if it has keys, "
-                "an allowed key"
-            )
+    def _await(self, shaken: Callable[[float], object], timeout: float | None) -> None:
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        while not shaken(min(deadline - time.monotonic(), _TICK)):
+            self._retry()
+            if time.monotonic() >= deadline:
+                raise self._refused() or InputError(
+                    f"no service published at {self.endpoint} within {timeout:g} s; "
+                    "start `boldstream serve`, or give its output endpoint and, if it has keys, "
+                    "an allowed key"
+                )

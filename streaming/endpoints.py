@@ -10,6 +10,7 @@ from typing import Self
 import zmq
 
 from boldstream.algorithms.errors import InputError
+from boldstream.streaming import limits
 from boldstream.streaming.codec import Frame
 
 DEFAULT_INPUT = "tcp://127.0.0.1:5555"
@@ -56,13 +57,16 @@ class Channel:
             self._socket.setsockopt(option, value)
 
     def close(self) -> None:
-        self._context.destroy()
+        self._release()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _release(self) -> None:
+        self._context.destroy()
 
     def _open(self, endpoint: str, *, bind: bool) -> None:
         try:
@@ -75,7 +79,7 @@ class Channel:
             else:
                 self._socket.connect(endpoint)
         except (zmq.ZMQError, InputError) as error:
-            self.close()
+            self._release()
             verb = "listen on" if bind else "connect to"
             raise InputError(f"cannot {verb} {endpoint!r}: {_explain(error)}") from None
         self.endpoint = endpoint
@@ -83,7 +87,12 @@ class Channel:
     def _receive(self, timeout: float | None) -> list[Frame] | None:
         if not self._socket.poll(None if timeout is None else milliseconds(timeout)):
             return None
-        return [frame.buffer for frame in self._socket.recv_multipart(copy=False)]
+        frames: list[Frame] = []
+        while not frames or self._socket.getsockopt(zmq.RCVMORE):
+            frame = self._socket.recv(copy=False)
+            # Surplus frames are only counted, so that each is freed as soon as it is read.
+            frames.append(frame.buffer if len(frames) < limits.MAX_FRAMES else b"")
+        return frames
 
 
 def check_form(endpoint: str, bind: bool) -> None:

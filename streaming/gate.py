@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from pathlib import Path
 
 import zmq
@@ -11,6 +12,10 @@ from boldstream.streaming import limits
 from boldstream.streaming.keys import allowed_keys
 
 log = logging.getLogger(__name__)
+
+# ZeroMQ passes only these numbers on to whoever is refused.
+NOT_ALLOWED, _FULL = 400, 500
+_REPEAT = 60.0  # seconds before a refusal is logged again; those refused keep trying
 
 
 class Gate:
@@ -28,6 +33,7 @@ class Gate:
         )
         socket.zap_domain, socket.handshake_ivl = b"boldstream", 10_000
         self.connections: set[int] = set()
+        self._logged: dict[tuple[bytes, str], float] = {}
         self._thread = threading.Thread(target=self._serve, name="gate", daemon=True)
         self._thread.start()
 
@@ -55,12 +61,14 @@ class Gate:
 
     def _answer(self, request: list[bytes]) -> None:
         version, number, _, address, _, _, *credentials = request
-        reason = ""
+        status, reason = 200, ""
         if self._keys and not allowed_keys(self._keys).intersection(credentials):
-            reason = "its key is not on the allow-list"
+            status, reason = NOT_ALLOWED, "its key is not on the allow-list"
         elif len(self.connections) > limits.MAX_CLIENTS:
-            reason = f"the limit of {limits.MAX_CLIENTS} connections is reached"
-        if reason:
+            status, reason = _FULL, f"the limit of {limits.MAX_CLIENTS} connections is reached"
+        now = time.monotonic()
+        self._logged = {key: when for key, when in self._logged.items() if now - when < _REPEAT}
+        if reason and (address, reason) not in self._logged:
+            self._logged[address, reason] = now
             log.warning("refused a connection from %s: %s", address.decode(), reason)
-        status = b"400" if reason else b"200"
-        self._requests.send_multipart([version, number, status, reason.encode(), b"", b""])
+        self._requests.send_multipart([version, number, b"%d" % status, reason.encode(), b"", b""])

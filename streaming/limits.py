@@ -14,6 +14,7 @@ MAX_EXPRESSION_CHARS = 10_000
 MAX_HEADER_BYTES = 8 * 2**20
 # The largest grid in the widest type.
 MAX_FRAME_BYTES = 8 * MAX_VOXELS
+MAX_FRAMES = 8  # that are read of a message; ZeroMQ itself has no such limit
 
 # These catch wrong units: milliseconds for seconds, metres for millimetres, clock times for onsets.
 MIN_TR = 0.02

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
 from boldstream.streaming.codec import decode, encode
-from boldstream.streaming.endpoints import DEFAULT_INPUT, Channel, milliseconds
+from boldstream.streaming.connection import Connection
+from boldstream.streaming.endpoints import DEFAULT_INPUT, milliseconds
 from boldstream.streaming.inbound import Inbound, RunEnd, RunStart, RunUpdate, Volume
-from boldstream.streaming.keys import as_client
 from boldstream.streaming.outbox import Outbox
 
 _OPTIONS: dict[int, int] = {
@@ -27,13 +27,14 @@ _OPTIONS: dict[int, int] = {
 }
 
 
-class Sender(Channel):
+class Sender(Connection):
     """A connection to the service that loses nothing, even if it starts late or restarts.
 
     Messages are kept until the service has journalled them. `send` waits only once ``keep_bytes``
     are kept, and `close` until all are delivered; each raises InputError after ``timeout`` seconds
     without progress, and None waits for ever. A message that the service would refuse as malformed
     raises MessageError here. ``key`` is this client's secret file, from `boldstream keys`.
+    If the service refuses it, it logs why and tries again every second.
     """
 
     def __init__(
@@ -45,10 +46,9 @@ class Sender(Channel):
         keep_bytes: int = 2**30,
     ) -> None:
         self._timeout, self._keep = timeout, keep_bytes
-        super().__init__(zmq.XPUB, _OPTIONS | as_client(key))
         self._lock, self._closing = threading.Lock(), threading.Event()
+        super().__init__(zmq.XPUB, _OPTIONS, endpoint, key)
         self._outbox = Outbox(self._socket)
-        self._open(endpoint, bind=False)
         threading.Thread(target=self._attend, name="sender", daemon=True).start()
 
     @property
@@ -141,6 +141,7 @@ class Sender(Channel):
         while not self._closing.wait(0.01 if self._outbox else 0.05):
             with self._lock:
                 if not self._closing.is_set():
+                    self._retry()
                     self._outbox.work()
 
     def _wait(self, done: Callable[[], bool]) -> None:
@@ -154,6 +155,8 @@ class Sender(Channel):
             time.sleep(0.002)
 
     def _stalled(self) -> InputError:
+        if refused := self._refused():
+            return refused
         if self.connected or self._outbox.gives_receipts:
             return InputError(
                 f"the service at {self.endpoint} did not take our last {self.backlog} message(s) "

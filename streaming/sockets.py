@@ -47,9 +47,9 @@ class _Bound(Channel):
     def connections(self) -> int:
         return len(self._gate.connections)
 
-    def close(self) -> None:
+    def _release(self) -> None:
         self._gate.close()
-        super().close()
+        super()._release()
 
 
 class Subscriber(_Bound):
