@@ -13,7 +13,9 @@ from boldstream.streaming import DEFAULT_INPUT, DEFAULT_OUTPUT
 from boldstream.streaming.adapters.options import Options, read_echo
 
 DEFAULT_HTTP = "127.0.0.1:8765"
-PORTS = {"dicom": 11112, "pyneal": 5557, "afni": 7954, "vsend": 15000}
+PORTS = {"dicom": 11112, "pyneal": 5557, "afni": 7961, "vsend": 15000}
+# AFNI's manual names this port, and senders that were written from it use it.
+OLDER_PORTS = {"afni": 7954}
 _PATHS = ("data_dir", "protocol", "protocols", "keys", "tls_cert", "tls_key")
 
 

@@ -1,5 +1,6 @@
 """Adapters, as the commands and the service's configuration ask for them."""
 
+import re
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -7,11 +8,12 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.config import PORTS, Source, split_address
+from boldstream.service.config import OLDER_PORTS, PORTS, Source, split_address
 from boldstream.streaming import Sender
 from boldstream.streaming.adapters.feed import Feed
 from boldstream.streaming.adapters.pieces import anonymous
 from boldstream.streaming.adapters.receivers.base import Hosts, Receiver
+from boldstream.streaming.adapters.receivers.tcp import TcpReceiver
 from boldstream.streaming.adapters.watcher import Watcher
 from boldstream.streaming.endpoints import is_loopback
 
@@ -37,11 +39,9 @@ class Adapter:
                 self.place = f"{folder} ({watcher.existing:,} files there now)"
                 self._serve = lambda stop: watcher.run(stop, lambda: self._note(watcher, mark))
             else:
-                host, port = split_address(source.listen or str(PORTS[source.kind]))
-                hosts = _hosts(source.allow, host, insecure)
-                receiver = _receiver(source.kind)(host, port, hosts, feed, source.options)
+                receiver, self.place = _listen(source, feed, insecure)
                 stack.callback(receiver.close)
-                self.place, self._serve = f"{host}:{receiver.port}", receiver.run
+                self._serve = receiver.run
             self._open = stack.pop_all()
 
     def run(self, stop: threading.Event) -> None:
@@ -113,6 +113,30 @@ class _Bookmark:
                 draft = self._path.with_name(self._path.name + ".new")
                 draft.write_text(str(newest))
                 draft.replace(self._path)
+
+
+def _listen(source: Source, feed: Feed, insecure: bool) -> tuple[Receiver, str]:
+    """A receiver and where it listens: on the port that is given, else on its usual ones."""
+    address = (source.listen or "127.0.0.1").strip()
+    usual = re.fullmatch(r"\[.+\]|[^:]*[^:0-9][^:]*", address)
+    host, port = split_address(f"{address}:{PORTS[source.kind]}" if usual else address)
+    hosts, make = _hosts(source.allow, host, insecure), _receiver(source.kind)
+    older = OLDER_PORTS.get(source.kind) if usual else None
+    try:
+        receiver = make(host, port, hosts, feed, source.options)
+    except InputError as error:
+        if older is None:
+            raise
+        receiver = make(host, older, hosts, feed, source.options)
+        feed.warn(f"Listening only on port {older}: {error}.")
+    else:
+        if older is not None and isinstance(receiver, TcpReceiver):
+            try:
+                receiver.listen_also(older)
+                return receiver, f"{host}:{port} and {host}:{older}"
+            except InputError as error:
+                feed.warn(f"Listening only on port {port}: {error}.")
+    return receiver, f"{host}:{receiver.port}"
 
 
 def _hosts(allow: Sequence[str], host: str, insecure: bool) -> Hosts:

@@ -51,7 +51,7 @@ def watch(
 def receive(
     kind: Annotated[str, Argument(metavar="KIND", help="dicom, pyneal, afni or vsend.")],
     listen: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="By default, loopback and its usual port.")
+        str | None, Option(metavar="HOST[:PORT]", help="By default, loopback and the usual port.")
     ] = None,
     allow: Annotated[
         list[str] | None, Option(metavar="HOST", help="An address or network; repeatable.")
@@ -123,7 +123,8 @@ def _run(source: "Source", to: str, key: Path | None, insecure: bool) -> None:
         worker.start()
         was_connected = True
         while not stop.wait(_NO_SERVICE):
-            if was_connected and not adapter.sender.connected:
+            # A sender that is refused says why by itself.
+            if was_connected and not (adapter.sender.connected or adapter.sender.refusal):
                 log.warning("no service takes input at %s; volumes are kept until one does", to)
             was_connected = adapter.sender.connected
         worker.join(2.0)

@@ -8,6 +8,9 @@ from collections.abc import Iterable, Sequence
 from itertools import count
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming.adapters.assembler import Assembler
 from boldstream.streaming.adapters.feed import Feed
@@ -15,6 +18,7 @@ from boldstream.streaming.adapters.options import Options
 from boldstream.streaming.adapters.pieces import Piece, Series
 
 _RUNS = count()
+_LOWEST_SIGNED = -4096  # of a phase image; ringing in a magnitude image is far smaller
 
 
 class Hosts:
@@ -64,6 +68,19 @@ def new_series(sender: str, **known: Any) -> Series:
     """For protocols that do not name their runs, or name them after the patient."""
     name = f"{sender}-{time.strftime('%Y%m%d-%H%M%S')}"
     return Series(f"{name} {time.time_ns()} {next(_RUNS)}", name=name, **known)
+
+
+def is_unsigned(data: NDArray[Any]) -> bool:
+    """Whether a volume that is labelled as signed 16-bit has bright voxels that wrapped round."""
+    if (data.dtype.kind, data.itemsize) != ("i", 2) or data.min() >= _LOWEST_SIGNED:
+        return False
+    # Truly signed images can be far below zero too, but then it is the air that is.
+    air = np.concatenate([data[[0, -1]].ravel(), data[:, [0, -1]].ravel()])
+    return bool(data.max() < 0 or np.mean(air < 0) < 0.9)
+
+
+def as_unsigned(data: NDArray[Any]) -> NDArray[Any]:
+    return data.view(data.dtype.str.replace("i", "u"))
 
 
 def cannot_listen(host: str, port: int, reason: object) -> InputError:

@@ -11,16 +11,18 @@ from boldstream.streaming.adapters.feed import Feed
 from boldstream.streaming.adapters.options import Options
 from boldstream.streaming.adapters.receivers.base import Hosts, Receiver, cannot_listen
 
-Read = Callable[[int], bytes]
+Bytes = bytes | bytearray
+Read = Callable[[int], Bytes]
 
 _TICK = 0.1  # seconds
-_MOST_CONNECTIONS = 8
+_CROWDED = 5.0  # seconds at the limit of connections before we say so
 
 
 def listen(host: str, port: int) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, port), family=family)
+        address = "0.0.0.0" if host == "*" else host, port
+        return socket.create_server(address, family=family, dualstack_ipv6=host == "::")
     except OSError as error:
         raise cannot_listen(host, port, error.strerror) from None
 
@@ -29,7 +31,7 @@ def reader(link: socket.socket, stop: threading.Event, patience: float) -> Read:
     """Gives as many bytes as asked for; fewer only if the sender has gone or fallen silent."""
     link.settimeout(_TICK)
 
-    def read(size: int) -> bytes:
+    def read(size: int) -> Bytes:
         got, heard = bytearray(), time.monotonic()
         while len(got) < size and not stop.is_set() and time.monotonic() < heard + patience:
             try:
@@ -41,7 +43,7 @@ def reader(link: socket.socket, stop: threading.Event, patience: float) -> Read:
                 break
             got += more
             heard = time.monotonic()
-        return bytes(got)
+        return got
 
     return read
 
@@ -49,32 +51,48 @@ def reader(link: socket.socket, stop: threading.Event, patience: float) -> Read:
 class TcpReceiver(Receiver):
     """A thread for each connection, so that a dead one holds up no other."""
 
+    _most_connections = 8
+
     def __init__(self, host: str, port: int, hosts: Hosts, feed: Feed, options: Options) -> None:
         super().__init__(hosts, feed, options)
-        self._host, self._listener = host, listen(host, port)
-        self.port = self._listener.getsockname()[1]
+        self._host, self._listeners = host, [listen(host, port)]
+        self.port = self._listeners[0].getsockname()[1]
+
+    def listen_also(self, port: int) -> None:
+        self._listeners.append(listen(self._host, port))
 
     def run(self, stop: threading.Event) -> None:
         threads: list[threading.Thread] = []
+        had_room = time.monotonic()
         while not stop.is_set():
             self._deliver()
             threads = [thread for thread in threads if thread.is_alive()]
-            if len(threads) >= _MOST_CONNECTIONS:
+            if len(threads) >= self._most_connections:
+                if time.monotonic() - had_room > _CROWDED:
+                    self._feed.warn(
+                        f"{len(threads)} senders are connected, so a new one would have to wait. "
+                        "Stop those that have finished."
+                    )
                 stop.wait(0.01)
-            elif link := self._accept(self._listener):
+                continue
+            had_room = time.monotonic()
+            if link := self._accept(*self._listeners):
                 threads.append(
                     threading.Thread(target=self._attend, args=(link, stop), daemon=True)
                 )
                 threads[-1].start()
 
     def close(self) -> None:
-        self._listener.close()
+        for listener in self._listeners:
+            listener.close()
 
-    def _accept(self, listener: socket.socket) -> socket.socket | None:
+    def _accept(self, *listeners: socket.socket) -> socket.socket | None:
         try:
-            if not select.select([listener], [], [], _TICK)[0]:
+            if not (called := select.select(listeners, [], [], _TICK)[0]):
                 return None
-            link, (address, *_) = listener.accept()
+            link: socket.socket
+            link, (address, *_) = called[0].accept()
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         except OSError:
             return None
         if self._admits(address):

@@ -1,6 +1,7 @@
 """vsend, the Siemens add-on that feeds MURFI: a header and an image on each connection."""
 
 import math
+import re
 import socket
 import struct
 import threading
@@ -10,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import checks, limits
+from boldstream.streaming import checks, limits, series_kinds
 from boldstream.streaming.adapters.pieces import Piece, Series, cut, sliced
-from boldstream.streaming.adapters.receivers.base import new_series
+from boldstream.streaming.adapters.receivers.base import as_unsigned, is_unsigned, new_series
 from boldstream.streaming.adapters.receivers.tcp import Read, TcpReceiver, reader
 
 _HEADER = 616
@@ -33,7 +34,7 @@ def read_image(read: Read) -> tuple[Piece, bool] | None:
     head = read(8)
     if not head:
         return None
-    head = head + read(_HEADER - 8) if head[:4] in _MARKS else read(_HEADER)
+    head = bytes(head + read(_HEADER - 8) if head[:4] in _MARKS else read(_HEADER))
     if len(head) < _HEADER or head[:4] not in _MARKS:
         raise InputError("it does not begin with a vsend header")
 
@@ -57,10 +58,22 @@ def read_image(read: Read) -> tuple[Piece, bool] | None:
         data = np.stack([cut(mosaic, n, side, shape) for n in range(slices)], axis=2)
     else:
         data = np.frombuffer(voxels, kind).reshape(shape, order="F")
-    structural = text(140, 16) == "3D" and "EPI" not in text(76, 64).upper()
-    series = Series(text(12, 64), structural=structural, tr=(tr + delay) / 1000, volumes=total)
+    if is_unsigned(data):
+        data = as_unsigned(data)
+    # A TR of 0 means that the sender does not know it; the delay alone is no volume time.
+    seconds = (tr + max(delay, 0)) / 1000 if tr > 0 else None
+    series = _series(text(12, 64), text(76, 64), text(140, 16) == "3D", seconds, total)
     index = max(current - 1, 0)
     return Piece(series, sliced(data, affine), index, slices, ordered=True), bool(head[556])
+
+
+def _series(uid: str, scan_type: str, single: bool, tr: float | None, total: int) -> Series:
+    kind = series_kinds.kind_from_description(scan_type)
+    if kind == series_kinds.STRUCTURAL:
+        single = single or total <= 1
+    if single and not re.search("epi|ep2d|bold", scan_type.lower()):
+        return Series(uid, structural=True, unwanted=series_kinds.other_contrast(scan_type))
+    return Series(uid, tr=tr, volumes=total, kind=None if kind == series_kinds.BOLD else kind)
 
 
 class VsendReceiver(TcpReceiver):
@@ -84,7 +97,8 @@ class VsendReceiver(TcpReceiver):
             self._feed.warn("The scanner sends corrected images, so motion figures are too low.")
         # Some senders use one UID for every run.
         if not self._current or self._current[0] != sent.key or index in self._current[2]:
-            fields = {"structural": sent.structural, "tr": sent.tr, "volumes": sent.volumes}
+            known = ("structural", "unwanted", "kind", "tr", "volumes")
+            fields = {name: getattr(sent, name) for name in known}
             self._current = sent.key, new_series("vsend", **fields), set()
         self._current[2].add(index)
         return [replace(piece, series=self._current[1])]
