@@ -14,6 +14,6 @@ ENV PATH=/opt/boldstream/bin:$PATH NUMBA_CACHE_DIR=/data/.kernels
 USER 10001
 VOLUME /data
 EXPOSE 5555 5556 8765
-HEALTHCHECK --start-period=120s CMD ["python", "-c", "import urllib.request as u; u.urlopen('http://127.0.0.1:8765/healthz')"]
+HEALTHCHECK --start-period=120s CMD ["boldstream", "health"]
 ENTRYPOINT ["boldstream"]
 CMD ["serve", "--input", "tcp://0.0.0.0:5555", "--output", "tcp://0.0.0.0:5556", "--http", "0.0.0.0:8765", "--keys", "/keys", "--data-dir", "/data/runs"]

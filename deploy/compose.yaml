@@ -4,6 +4,9 @@ x-scanner: &scanner
   image: boldstream
   restart: unless-stopped
   stop_grace_period: 2m
+  # ZeroMQ cannot limit the size of a whole message; see docs/security.md.
+  mem_limit: 6g
+  memswap_limit: 6g
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]

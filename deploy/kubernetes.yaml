@@ -37,14 +37,17 @@ spec:
           resources:
             requests: {cpu: "2", memory: 2Gi}
             limits: {memory: 6Gi}
+          # An httpGet probe would have to know whether TLS is on.
           startupProbe:
-            httpGet: {path: /healthz, port: http}
-            periodSeconds: 2
-            failureThreshold: 300
+            exec: {command: [boldstream, health]}
+            periodSeconds: 5
+            timeoutSeconds: 10
+            failureThreshold: 120
           livenessProbe:
-            httpGet: {path: /healthz, port: http}
-            timeoutSeconds: 5
-            failureThreshold: 6
+            exec: {command: [boldstream, health]}
+            periodSeconds: 20
+            timeoutSeconds: 10
+            failureThreshold: 3
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -16,6 +16,7 @@ from boldstream.service.cli import (
     compare,
     demo,
     export,
+    health,
     keys,
     replay,
     serve,
@@ -42,6 +43,7 @@ for command in (
     compare.compare,
     export.export,
     keys.keys,
+    health.health,
     validate.validate,
 ):
     app.command(short_help=command.__doc__)(command)

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from boldstream.service.cli.health import health
 from boldstream.service.config import load_config
 from boldstream.service.protocols.load import load_folder
 from boldstream.service.protocols.rehearsal import rehearse
@@ -114,5 +115,9 @@ def test_the_container_files_agree_with_the_service(tmp_path):
     boldstream("keys", tmp_path / "keys")
     local = [re.sub(r"0\.0\.0\.0:\d+", "127.0.0.1:0", flag) for flag in flags]
     with Service(tmp_path, *(f"{tmp_path}{f}" if f[0] == "/" else f for f in local)) as service:
-        probe = container["startupProbe"]["httpGet"]["path"]
-        assert service.request(probe, headers={"Host": "10.1.2.3:8765"})[0] == 200
+        assert service.request("/healthz", headers={"Host": "10.1.2.3:8765"})[0] == 200
+        assert boldstream("health", service.url.split("//")[1]).stdout == "ready\n"
+    check = json.loads(re.search(r"^HEALTHCHECK .* CMD (.*)", dockerfile, re.MULTILINE)[1])
+    assert check == ["boldstream", "health"]
+    assert all(container[p]["exec"]["command"] == check for p in ("startupProbe", "livenessProbe"))
+    assert health.__defaults__ == (given["--http"].replace("0.0.0.0", "127.0.0.1"),)

@@ -7,11 +7,12 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.cli.app import run
 from boldstream.service.config import Config
 from boldstream.service.security import Access
 from boldstream.streaming import Client, Quality, Sender, limits
 from tests import scans
-from tests.end_to_end.harness import Service, boldstream, until
+from tests.end_to_end.harness import Service, boldstream, until, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -119,5 +120,8 @@ def test_tls(tmp_path):
             service.url
         ) as page:
             assert service.url.startswith("https:") and b"boldstream" in page.read()
+        address = service.url.split("//")[1]
+        wait_for(lambda: run(["health", address]) == 0, 180, 0.3)
     finally:
         service.stop(kill=True)
+    assert run(["health", address]) == 1
