@@ -211,7 +211,7 @@ class Run:
             started=self.started,
             ended_by=self.ended_by,
             protocol_name=self.setup.name,
-            protocol=self.setup.protocol,
+            protocol=pipeline.protocol,
             series_name=self.series_name,
             shape=geometry.shape,
             affine=geometry.affine,
