@@ -13,6 +13,7 @@ from boldstream.service.runs.nifti import check_image_name, sidecar, write_image
 from boldstream.streaming import Structural, Volume
 from boldstream.streaming.adapters.options import Options
 from boldstream.streaming.adapters.watcher import read_folder
+from boldstream.streaming.series_kinds import BOLD, kind_of
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,8 @@ def convert(
         return structurals[0]
     volumes = sorted(*runs.values(), key=lambda volume: volume.index)
     _write(out, volumes)
+    if (kind := kind_of(volumes[0])) != BOLD:
+        log.warning("This series is %s, not BOLD, so the service would make no map of it.", kind)
     return volumes
 
 

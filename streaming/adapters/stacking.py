@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from boldstream.algorithms.arrays import F32, F64
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming import checks, limits
-from boldstream.streaming.adapters.pieces import Slice
+from boldstream.streaming.adapters.pieces import Slice, unwrapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,7 @@ def stacked(slices: Sequence[Slice], ordered: bool = False) -> Image:
         planes = [(each.pixels.T * each.slope + each.intercept).astype("f4") for each in slices]
         slope, intercept = 1.0, 0.0
     known = [each.time for each in slices if each.time is not None]
+    known = unwrapped(known) if known else known
     timed = len(known) == len(slices) and max(known) > (start := min(known))
     times = tuple(round(time - start, 6) for time in known) if timed else None
     return Image(np.stack(planes).T, affine, slope, intercept, times)
@@ -68,7 +69,7 @@ class EchoWeights:
     """
 
     def __init__(self, images: Sequence[Image], echo_times: Sequence[float]) -> None:
-        if len(images) > 1 and min(echo_times) <= 0:
+        if len(images) > 1 and (len(echo_times) < len(images) or min(echo_times) <= 0):
             raise InputError("its echo times are not given, so echoes cannot be combined")
         raw = [t * np.maximum(i.values, 1e-6) for i, t in zip(images, echo_times, strict=True)]
         self._weights = [weight / np.maximum(sum(raw), 1e-30) for weight in raw]

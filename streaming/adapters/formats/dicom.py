@@ -20,6 +20,7 @@ from boldstream.streaming.adapters.formats.dicom_series import (
     describe,
     image_type,
     is_magnitude,
+    is_split,
     vendor,
 )
 from boldstream.streaming.adapters.formats.tags import (
@@ -32,7 +33,16 @@ from boldstream.streaming.adapters.formats.tags import (
     seconds,
     text,
 )
-from boldstream.streaming.adapters.pieces import LPS_TO_RAS, Incomplete, Piece, Series, Slice, cut
+from boldstream.streaming.adapters.pieces import (
+    LPS_TO_RAS,
+    TIME_OF_DAY,
+    Incomplete,
+    Piece,
+    Series,
+    Slice,
+    cut,
+)
+from boldstream.streaming.series_kinds import ASL, DIFFUSION
 
 # pydicom quotes the values that it complains of, and those may be a patient's.
 logging.getLogger("pydicom").disabled = True
@@ -40,6 +50,8 @@ warnings.filterwarnings("ignore", module=r"pydicom(\.|$)")
 
 _MR_IMAGES = ("1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.1", "")
 _MOST_PIXELS = 2**30
+# The numbers of the b-value and of its direction, label or control, and the delay after labelling.
+_PHILIPS_WEIGHTING = (0x20051412, 0x20051413, 0x20051429, 0x20011008)
 _NOT_MAGNITUDE = "phase or other images that are not the magnitude"
 
 
@@ -128,7 +140,8 @@ def _classic(
     maker, grid = vendor(file), items(file, 0x00651051)
     index = count(file, "TemporalPositionIdentifier") if maker == "PHILIPS" else None
     whole = _slice(pixels, grid[0] if grid else file, file, file, file)
-    slices, expected = [whole], None
+    whole = replace(whole, clocks=_clocks(file))
+    slices, expected, serial, weighting = [whole], None, None, None
     if maker == "UIH" and "VFRAME" in image_type(file):
         slices = _uih_tiles(whole, grid)
         expected = len(slices)
@@ -142,10 +155,14 @@ def _classic(
         flat = text(file, "MRAcquisitionType") != "3D"
         expected = settings.get("sSliceArray.lSize") if flat else None
     elif maker == "GE":
-        expected = count(file, 0x0021104F)
-        slices = [replace(whole, time=ge.slice_time(file, expected))]
+        expected, serial = count(file, ge.SLICES), count(file, ge.RAW_NUMBER)
+        if ge.is_mirrored(file):
+            pixels = np.flip(pixels, 0 if series.phase_axis == 0 else 1)
+        slices = [replace(whole, pixels=pixels, time=ge.slice_time(file, expected))]
     elif maker == "PHILIPS":
         expected = count(file, 0x20011018)
+        if series.kind in (DIFFUSION, ASL):
+            weighting = tuple(text(file, tag) for tag in _PHILIPS_WEIGHTING)
     elif maker == "UIH":
         slices = [replace(whole, time=seconds(file, "AcquisitionTime"))]
     instance, echo_time = count(file, "InstanceNumber"), number(file, "EchoTime") or 0.0
@@ -154,7 +171,34 @@ def _classic(
     elif index is None and instance is None:
         raise InputError("the tag InstanceNumber is missing, so the order of volumes is unknown")
     echo = siemens.echo(settings, echo_time) or count(file, "EchoNumbers")
-    return Piece(series, slices, index and index - 1, expected, instance, echo, echo_time)
+    piece = Piece(series, slices, index and index - 1, expected, instance, echo, echo_time)
+    return replace(piece, serial=serial, weighting=weighting)
+
+
+def _clocks(
+    file: Dataset, content: Dataset | None = None, own: Dataset | None = None
+) -> dict[str, float]:
+    """A frame's ``content`` and Philips' ``own`` group stand in for the tags of a classic file.
+
+    ContentTime is no use: it says when the image was reconstructed.
+    """
+    of_day = seconds(file, "AcquisitionTime")
+    if of_day is None:
+        of_day = seconds(file, "AcquisitionDateTime", skip=8)
+    if content is not None:
+        framed = seconds(content, "FrameAcquisitionDateTime", skip=8)
+        of_day = of_day if framed is None else framed
+    found = {TIME_OF_DAY: of_day}
+    if (maker := vendor(file)) in ("GE", "PHILIPS"):
+        trigger = number(file, "TriggerTime")
+        found["trigger"] = trigger and trigger / 1000
+    if maker == "GE":
+        found["timer"] = number(file, ge.TIMER) or None  # it is 0 until it starts
+        if ge.has_protocol(file):  # which is more reliable than GE's time of day
+            del found[TIME_OF_DAY]
+    elif maker == "PHILIPS":
+        found["dynamic"] = number(own or file, 0x200510A0)
+    return {name: time for name, time in found.items() if time is not None}
 
 
 def _is_mosaic(file: Dataset) -> bool:
@@ -164,8 +208,7 @@ def _is_mosaic(file: Dataset) -> bool:
 
 
 def _xa_number(file: Dataset, series: Series, stated: int | None) -> int | None:
-    """With a series for each volume, XA numbers those of series 5 as 5001, 5002 and so on."""
-    if (series.number or 0) > 1000 and "XA" in text(file, "SoftwareVersions"):
+    if is_split(file):
         return max((series.number or 0) % 1000, stated or 1)
     return stated
 
@@ -182,6 +225,7 @@ def _uih_tiles(whole: Slice, grid: list[Dataset]) -> list[Slice]:
             pixels=cut(whole.pixels, n, across, size),
             corner=LPS_TO_RAS * corners[n],
             time=seconds(tile, "AcquisitionTime"),
+            clocks=_clocks(tile) or whole.clocks,
         )
         for n, tile in enumerate(grid)
     ]
@@ -206,7 +250,9 @@ def _enhanced(
         names = "PlanePosition", "PlaneOrientation", "PixelMeasures", "PixelValueTransformation"
         found = _slice(pixels, *map(part, names), first_item(own, 0x2005140F))
         content, echo_time = part("FrameContent"), number(part("MREcho"), "EffectiveEchoTime") or 0
-        if vendor(file) in ("SIEMENS", "UIH"):  # the others give every slice the same time
+        found = replace(found, clocks=_clocks(file, content, first_item(own, 0x2005140F)))
+        # The other makers give every slice the same time.
+        if vendor(file) in ("SIEMENS", "UIH") and text(file, "MRAcquisitionType") != "3D":
             found = replace(found, time=seconds(content, "FrameAcquisitionDateTime", skip=8))
         turn = repeats[echo_time, found.place] = repeats.get((echo_time, found.place), 0) + 1
         moment = count(content, "TemporalPositionIndex") or 1

@@ -4,10 +4,14 @@ import re
 
 from pydicom import Dataset
 
-from boldstream.streaming.adapters.formats import ge
-from boldstream.streaming.adapters.formats.tags import count, first_item, number, text, words
-from boldstream.streaming.adapters.pieces import Series, anonymous, other_contrast, scrubbed
+from boldstream.streaming import series_kinds
+from boldstream.streaming.adapters.formats import ge, siemens
+from boldstream.streaming.adapters.formats.tags import count, first_item, items, number, text, words
+from boldstream.streaming.adapters.pieces import Series, anonymous, scrubbed
+from boldstream.streaming.series_kinds import Evidence
 
+# Where these makers keep the b-value, besides the standard tag.
+_B_VALUES = {"SIEMENS": 0x0019100C, "PHILIPS": 0x20011003, "UIH": 0x00651009}
 _PERSONAL = ("PatientName", "PatientID", "PatientBirthDate", "OtherPatientIDs", "AccessionNumber")
 
 
@@ -37,21 +41,88 @@ def describe(file: Dataset, settings: dict[str, int]) -> Series:
     )
     epi = _is_epi(file)
     volumes = count(file, "NumberOfTemporalPositions", 0x20011081)
-    family = f"{study} {name} {(serial or 0) // 1000}" if maker == "SIEMENS" and epi else None
+    evidence, is_ge = _evidence(file, name, volumes), epi and maker == "GE"
+    aliases: tuple[str, ...] = (name,)
+    group = (serial or 0) // 1000 if maker == "SIEMENS" else serial
+    if is_split(file):
+        aliases += (str(group), f"{group}001")
+    # The study's UID can change with every volume, so the patient and the day stand in for it.
+    visit = anonymous(" ".join([*personal, text(file, "StudyDate")]))
     return Series(
         key=text(file, "SeriesInstanceUID") or f"{study} {serial} {name}",
         number=serial,
         description=scrubbed(name, personal),
         study=anonymous(study) if study else None,
         structural=not epi,
-        unwanted=_unwanted(file, name, epi),
-        tr=round(tr + (ge.group_delay(file) if maker == "GE" else 0), 5) or None,
+        unwanted=_unwanted(file, evidence, epi),
+        tr=round(tr + (ge.delay(file) if is_ge and tr else 0), 5) or None,
         volumes=settings["lRepetitions"] + 1 if "lRepetitions" in settings else volumes,
         echoes=min(
             settings.get("lContrasts") or (maker == "GE" and count(file, 0x0019107E)) or 1, 32
         ),
         phase_axis={"ROW": 0, "COL": 1}.get(phase[:3]),
-        family=family,
+        family=f"{visit} {anonymous(name)} {group}" if epi else None,
+        kind=series_kinds.kind_from_header(evidence) if epi else None,
+        aliases=aliases,
+        caveat=ge.caveat(file) if is_ge else None,
+        # Multiband sequences take their reference scans within the first volume.
+        slow_start=maker == "SIEMENS" and text(file, "MRAcquisitionType") != "3D",
+        unmarked_echoes=ge.unmarked_echoes(file) if is_ge else 1,
+    )
+
+
+def is_split(file: Dataset) -> bool:
+    """With a series for each volume, XA numbers those of series 5 as 5001, 5002 and so on."""
+    return (count(file, "SeriesNumber") or 0) > 1000 and "XA" in text(file, "SoftwareVersions")
+
+
+def _evidence(file: Dataset, name: str, volumes: int | None) -> Evidence:
+    maker, frames = vendor(file), items(file, "PerFrameFunctionalGroupsSequence")
+    groups = [first_item(file, "SharedFunctionalGroupsSequence"), *frames[:1], *frames[-1:]]
+
+    def places(sequence: str) -> list[Dataset]:
+        return [file, *(first_item(group, sequence) for group in groups)]
+
+    def first(sequence: str, tag: str) -> float | None:
+        return next(filter(None, (number(place, tag) for place in places(sequence))), None)
+
+    types = image_type(file)
+    for place in places("MRImageFrameTypeSequence"):
+        types |= {word.upper() for word in words(place, "FrameType")}
+    sequences = [text(file, "SequenceName"), text(file, "PulseSequenceName")]
+    scanning = words(file, "ScanningSequence")
+    b_value = first("MRDiffusionSequence", "DiffusionBValue")
+    labelled = text(file, "ArterialSpinLabelingContrast")
+    spin_echo = False
+    if maker == "SIEMENS":
+        sequences.append(siemens.sequence(file))
+    elif maker == "PHILIPS":
+        sequences.append(text(file, 0x20011020))
+        own = [file, *(first_item(group, 0x2005140F) for group in groups)]
+        labelled += "".join(text(place, 0x20051429) for place in own)
+    elif maker == "GE":
+        sequences.append(ge.sequence(file).split("/")[-1])
+        labelled += text(file, 0x004310A3)
+        types |= set(ge.options(file)) & {"FMRI"}
+        spin_echo = ge.is_spin_echo(file) or "SE" in scanning
+        # Other sequences put other things in the tags for the b-value and the directions.
+        weighted = count(file, 0x00431039, 0x001910E0) and "EP" in scanning and "GR" not in scanning
+        if weighted or "DIFF" in ge.options(file):
+            types.add("DIFFUSION")
+    elif maker in ("CANON", "TOSHIBA") and "DiffusionBValue" in file and "SE" in scanning:
+        types |= {"DIFFUSION"} if (volumes or 1) == 1 else set()
+    brief = spin_echo and "pepolar" in sequences[-1] and (volumes or 0) <= 10
+    return Evidence(
+        description=name,
+        types=frozenset(types),
+        sequence=" ".join(sequences).lower(),
+        contrast=text(file, "AcquisitionContrast").upper(),
+        b_value=b_value or (maker in _B_VALUES and number(file, _B_VALUES[maker])) or 0.0,
+        labelled=bool(re.search("LABEL|CONTROL|CONTINUOUS|PULSED", labelled.upper())),
+        polarity_scan=maker == "GE" and (ge.polarity(file) > 1 or brief),
+        reference="single-band reference" in text(file, "ImageComments").lower(),
+        echo_time=number(file, "EchoTime") or first("MREchoSequence", "EffectiveEchoTime") or 0.0,
+        pixel_mm=first("PixelMeasuresSequence", "PixelSpacing") or 0.0,
     )
 
 
@@ -77,17 +148,17 @@ def _is_epi(file: Dataset) -> bool:
     )
 
 
-def _unwanted(file: Dataset, name: str, epi: bool) -> str | None:
-    kinds, name = image_type(file), name.lower()
+def _unwanted(file: Dataset, evidence: Evidence, epi: bool) -> str | None:
+    kinds, name = image_type(file), evidence.description.lower()
     if "physio" in name.split("_")[-1] or kinds & {"PHYSIO", "RAWDATA"} or "Rows" not in file:
         return "no image"
     if "MOCO" in kinds or "mocoseries" in name:
         return "the scanner's motion-corrected copy"
-    if "sbref" in name or "single-band reference" in text(file, "ImageComments").lower():
+    if "sbref" in name or evidence.reference:
         return "a single-band reference"
     if "DERIVED" in kinds:
         return "an image that the scanner derived"
     scout = re.search("scout|locali[sz]er|survey|smartbrain", name)
     if not epi and (scout or text(file, "MRAcquisitionType") != "3D"):
         return "neither EPI nor a 3D structural image"
-    return None if epi else other_contrast(name)
+    return None if epi else series_kinds.why_not_t1(evidence)

@@ -72,17 +72,18 @@ def test_watch(name, manner, cases, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["ge-classic", "philips-classic", "siemens-xa-enhanced"])
-def test_a_volume_does_not_wait_for_the_next(name, cases, tmp_path):
+@pytest.mark.parametrize("tr", [None, 2.5])
+def test_only_the_first_volume_waits_and_only_for_its_tr(name, tr, cases, tmp_path):
     def moment(path):
         file = pydicom.dcmread(path)
         return file.get("TemporalPositionIdentifier") or 0, file.InstanceNumber
 
-    paths, watching = sorted((cases / name / "in").iterdir(), key=moment), Watching(tmp_path)
-    for path in paths[: len(paths) // 3]:
-        assert not watching.volumes
-        shutil.copy(path, tmp_path)
-        watching.step()
-    assert [volume.index for volume in watching.until(1)] == [0]
+    paths, watching = sorted((cases / name / "in").iterdir(), key=moment), Watching(tmp_path, tr=tr)
+    for third, expected in enumerate([1 if tr else 0, 2, 3]):
+        for path in paths[third * len(paths) // 3 : (third + 1) * len(paths) // 3]:
+            shutil.copy(path, tmp_path)
+        watching.step(3)
+        assert [volume.index for volume in watching.until(expected)] == list(range(expected))
 
 
 def test_other_echoes(cases, tmp_path):
