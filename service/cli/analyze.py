@@ -23,6 +23,8 @@ def analyze(
     ] = None,
 ) -> None:
     """Run the live pipeline on a recorded run, without sockets."""
+    from msgspec.structs import replace
+
     from boldstream.service.inputs.recording import open_recording
     from boldstream.service.inputs.settings import require
     from boldstream.service.protocols.load import load_setup, require_events
@@ -36,6 +38,9 @@ def analyze(
     require((noise or "spm99").lower(), ["spm99"], "batch noise model")
     require_events(setup)
     recording = open_recording(bold, setup.protocol.tr)
+    if recording.why_no_map:
+        print(recording.why_no_map)
+        setup = replace(setup, events=None)
     notes: dict[str, str] = {}
     with progress("analyze", len(recording)) as advance:
 

@@ -44,6 +44,8 @@ def replay(
         data, affine = read_image(setup.files["t1"])
         structural = Structural.of("t1", data.astype("f4"), affine, study)
     recording = open_recording(bold, setup.protocol.tr)
+    if recording.why_no_map:
+        print(recording.why_no_map)
     check_onsets(setup.events or (), len(recording) * recording.tr, "the events")
     start = RunStart(name, setup.events, tr=tr, contrasts=setup.protocol.contrasts or None)
     if protocol:
@@ -54,7 +56,8 @@ def replay(
             sender.wait_until_connected()
             if structural:
                 sender.send(structural)
-            sender.send(start)
+            if not recording.why_no_map:  # else the next run could take its events
+                sender.send(start)
             for volume in paced(recording.volumes(name), speed):
                 sender.send(msgspec.structs.replace(volume, study=study) if structural else volume)
                 advance(volume.index + 1, "")

@@ -15,13 +15,18 @@ from boldstream.algorithms.errors import InputError
 from boldstream.streaming import Volume, checks, limits
 from boldstream.streaming.files import timing
 from boldstream.streaming.files.images import load, reading
+from boldstream.streaming.files.kinds import find_kind
+from boldstream.streaming.series_kinds import BOLD
 
 __all__ = ["Recording", "open_recording"]
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A 4D file. ``shape`` is that of one volume, and ``len`` the number of volumes."""
+    """A 4D file. ``shape`` is that of one volume, and ``len`` the number of volumes.
+
+    ``kind`` is the kind of series, such as "bold" or "diffusion", if the file says.
+    """
 
     path: Path
     shape: Shape
@@ -33,9 +38,20 @@ class Recording:
     series: str | None
     # nibabel's description of the voxels on disk.
     _stored: Any = field(repr=False)
+    kind: str | None = None
 
     def __len__(self) -> int:
         return int(self._stored.shape[3])
+
+    @property
+    def why_no_map(self) -> str | None:
+        """What to tell the user if this is not BOLD."""
+        if self.kind in (None, BOLD):
+            return None
+        return (
+            f"This series is {self.kind}, not BOLD, so it gets no map. If it is BOLD after all, "
+            "name it and its sidecar as BIDS does, such as sub-01_task-motor_bold."
+        )
 
     def volumes(self, run: str) -> Iterator[Volume]:
         """Each volume as stored, with the file's slope and intercept."""
@@ -61,6 +77,7 @@ class Recording:
                     volumes=len(self),
                     slope=float(stored.slope),
                     intercept=float(stored.inter),
+                    kind=self.kind,
                 )
             # gzip compares its checksum only on reaching the end.
             file.read(1)
@@ -80,7 +97,10 @@ def open_recording(path: str | Path, tr: float | None = None) -> Recording:
         checks.check_range(shape[3], "the number of volumes", 2, limits.MAX_VOLUMES)
         _check_complete(image.dataobj)
     sidecar = timing.read_sidecar(path)
+    kind = find_kind(path, sidecar)
     with reading(path):
+        if kind in (None, BOLD):
+            timing.check_even(sidecar)
         tr = timing.find_tr(path, sidecar, image.header) if tr is None else float(tr)
     slice_axis, phase_axis = timing.find_axes(sidecar, image.header)
     times = timing.find_slice_times(path, sidecar, image.header, slice_axis, tr)
@@ -95,6 +115,7 @@ def open_recording(path: str | Path, tr: float | None = None) -> Recording:
         phase_axis=phase_axis,
         series=series[: limits.MAX_NAME_CHARS].strip() or None,
         _stored=image.dataobj,
+        kind=kind,
     )
 
 

@@ -12,12 +12,13 @@ from boldstream.streaming.adapters.feed import Feed
 from boldstream.streaming.adapters.folder import Folder, Signature, signature
 from boldstream.streaming.adapters.options import Options
 from boldstream.streaming.adapters.pieces import Incomplete, NotAnImage
+from boldstream.streaming.adapters.preallocation import Ending, Endings
 from boldstream.streaming.adapters.reader import Reader
 from boldstream.streaming.inbound import Structural, Volume
 
 _POLL = 0.005  # seconds
 _BATCH = 0.25  # seconds of reading, after which whatever is whole goes out
-_SETTLE = 2.0  # seconds for a file that ends in zeros, which may be space set aside
+_SETTLE = 2.0  # seconds, at least, for a file whose zeros may be space set aside
 _STALLED = 30.0
 _STRANGERS = 200  # older files of other series, before the search for a run's start is given up
 _RUN_GAP = 120 * 10**9  # ns between numbered files of one run
@@ -29,6 +30,7 @@ class _Pending:
     since: float = 0.0
     retry: float = 0.0
     reason: str | None = None
+    ending: Ending | None = None  # while it may be half written
 
 
 class Watcher:
@@ -57,7 +59,7 @@ class Watcher:
                 self._old.setdefault(path.parent, []).append((found, path))
         self.existing = len(files)
         self.newest = since if since is not None else files[-1][0][0] if files else 0
-        self._zeros = 0
+        self._endings = Endings(_SETTLE, _STALLED)
         self._images = self._others = 0
         self._patience, self._began = patience, time.monotonic()
 
@@ -81,7 +83,7 @@ class Watcher:
         again, self._reader.numbering.again = self._reader.numbering.again, []
         self._pending |= {path: _Pending() for path in again}
         for message in self._assembler.ready():
-            self._feed.send(message)
+            self._feed.send(self._reader.timed(message))
         self._check_silence()
 
     def _try(self, path: Path, waiting: _Pending, stirred: bool) -> None:
@@ -100,18 +102,35 @@ class Watcher:
         waiting.retry = now + min(max(0.02, still / 4), 5.0)
         try:
             content = self._reader.read(path)
+            if not self._is_whole(content.ending, waiting, now):
+                return
+            pieces = self._reader.placed(content)
         except InputError as error:
             self._failed(path, waiting, error, still)
             return
-        if content.zeros > 1.25 * self._zeros and still < _SETTLE:
-            return
-        self._zeros = max(self._zeros, content.zeros)
         del self._pending[path]
         self._images, self.newest = self._images + 1, max(self.newest, found[0])
-        for piece in content.pieces:
+        for piece in pieces:
             stack = self._assembler.add(piece)
             if stack and stack.pieces == 1 and (piece.index or (piece.instance or 1) > 1):
                 self._catch_up(path, found, stack, piece.index or 0)
+
+    def _is_whole(self, ending: Ending, waiting: _Pending, now: float) -> bool:
+        if waiting.ending and waiting.ending != ending:  # the other of a pair may have grown
+            waiting.since = now
+        waiting.ending, still = ending, now - waiting.since
+        held = (other.ending for other in self._pending.values() if other.ending)
+        if not self._endings.is_whole(ending, still, held):
+            waiting.retry = min(waiting.retry, now + 1.0)
+            if still > _STALLED + _SETTLE and not waiting.reason:
+                waiting.reason = "it ends in zeros, and seems to be only half written"
+                self._feed.warn(f"An exported file is held back: {waiting.reason}.")
+            return False
+        self._endings.add(ending)
+        for other in self._pending.values() if ending.blank else ():
+            if other.ending and other.ending.sort == ending.sort:
+                other.retry = now  # or newer files would overtake it
+        return True
 
     def _failed(self, path: Path, waiting: _Pending, error: InputError, still: float) -> None:
         if isinstance(error, NotAnImage):
@@ -140,7 +159,11 @@ class Watcher:
             if signature(other) != before or other == path:
                 continue
             try:
-                pieces = self._reader.read(other).pieces
+                content = self._reader.read(other)
+                if content.ending.torn:
+                    self._pending.setdefault(other, _Pending())
+                    continue
+                pieces = self._reader.placed(content)
             except InputError:
                 continue
             for piece in pieces:
@@ -173,12 +196,12 @@ def read_folder(
     reader, assembler = Reader(options.first_number, warn), Assembler(options, warn, inform)
     for done, path in enumerate(paths, 1):
         try:
-            for piece in reader.read(path).pieces:
+            for piece in reader.placed(reader.read(path)):
                 assembler.add(piece)
         except InputError as error:
             small = (signature(path) or (0, 0))[1] < 132
             if not (isinstance(error, NotAnImage) or small):
                 warn(f"An exported file was not read: {error}.")
-        yield from assembler.ready(patient=True)
+        yield from map(reader.timed, assembler.ready(patient=True))
         advance(done, len(paths))
-    yield from assembler.ready(final=True)
+    yield from map(reader.timed, assembler.ready(final=True))

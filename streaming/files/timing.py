@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import msgspec
 import nibabel as nib
+import numpy as np
 from nibabel.filename_parser import splitext_addext
 from nibabel.spatialimages import HeaderDataError
 
@@ -17,15 +18,26 @@ from boldstream.streaming.files.text import read_text, warn_once
 _Direction = Literal["i", "j", "k", "i-", "j-", "k-"]
 # NIfTI's codes for units of time, and how many of each make a second.
 _PER_SECOND = {8: 1.0, 16: 1e3, 24: 1e6}
+_JITTER = 0.05  # of the TR; onsets that were measured are never exactly even
 
 
 class Sidecar(msgspec.Struct, rename="pascal"):
     repetition_time: float | None = None
+    volume_timing: tuple[float, ...] | None = None
+    delay_time: float | None = None
+    acquisition_duration: Any = None
+    frame_acquisition_duration: Any = None
     slice_timing: tuple[float, ...] | None = None
     slice_encoding_direction: _Direction | None = None
     phase_encoding_direction: str | None = None
     series_description: str | None = None
     echo_time: float | list[float] | None = None
+    echo_time1: Any = None
+    echo_time2: Any = None
+    image_type: Any = None
+    units: Any = None
+    arterial_spin_labeling_type: Any = None
+    post_labeling_delay: Any = None
     patient_name: Any = None
     patient_id: Any = msgspec.field(default=None, name="PatientID")
     patient_birth_date: Any = None
@@ -50,13 +62,35 @@ def read_sidecar(image_path: Path) -> Sidecar:
     return merged
 
 
+def check_even(sidecar: Sidecar) -> None:
+    """The model has one TR, so volumes at other times would give a false map."""
+    onsets = np.array(sidecar.volume_timing or ())
+    if len(onsets) < 2:
+        return
+    steps = np.diff(onsets)
+    astray = np.abs(onsets - np.linspace(onsets[0], onsets[-1], len(onsets))).max()
+    if not (steps.min() > 0 and astray <= _JITTER * steps.mean()):
+        raise InputError(
+            f"the sidecar's VolumeTiming is uneven, with {steps.min():g} to {steps.max():g} s "
+            "between volumes; only evenly spaced volumes can be analysed"
+        )
+
+
 def find_tr(path: Path, sidecar: Sidecar, header: Any) -> float:
-    """The TR in seconds."""
+    """Seconds from one volume to the next. BIDS counts any DelayTime within RepetitionTime."""
     units = _time_units(header)
     # Through its shortest text, so that a float32 1.97 is not 1.9700000286.
     step = float(str(header["pixdim"][4]))
     in_header = step / _PER_SECOND.get(units, 1.0)
-    if sidecar.repetition_time is not None:
+    onsets = sidecar.volume_timing or ()
+    if len(onsets) > 1:
+        tr = round((onsets[-1] - onsets[0]) / (len(onsets) - 1), 6)
+        source, stated = "the sidecar's VolumeTiming", sidecar.repetition_time
+        if stated is not None and not math.isclose(tr, stated, rel_tol=0.01):
+            warn_once(
+                "%s: using VolumeTiming's TR of %g s; RepetitionTime is %g s", path, tr, stated
+            )
+    elif sidecar.repetition_time is not None:
         tr, source = sidecar.repetition_time, "the sidecar's RepetitionTime"
     # A step of 1 with no unit is what most programs write when they were not told the TR.
     elif not step > 0 or (units == 0 and step == 1) or units not in (0, *_PER_SECOND):
@@ -67,9 +101,14 @@ def find_tr(path: Path, sidecar: Sidecar, header: Any) -> float:
         check_tr(tr)
     except InputError as error:
         raise InputError(f"in {source}, {error}; set it with --tr") from None
+    if (delay := sidecar.delay_time or 0.0) >= tr:
+        raise InputError(
+            f"the sidecar's DelayTime of {delay:g} s does not fit within the TR of {tr:g} s, which "
+            "must include it; give the time from one volume to the next with --tr"
+        )
     if units in _PER_SECOND and step > 0 and not math.isclose(tr, in_header, rel_tol=0.01):
         warn_once("%s: using the sidecar's TR of %g s; the header has %g s", path, tr, in_header)
-    elif units == 0 and sidecar.repetition_time is None:
+    elif units == 0 and source == "the header":
         warn_once("%s: the header's TR has no unit; taken as %g s", path, tr)
     return tr
 
@@ -90,22 +129,40 @@ def find_slice_times(
     path: Path, sidecar: Sidecar, header: Any, axis: int, tr: float
 ) -> tuple[float, ...] | None:
     """Seconds for each slice along ``axis``. Times that cannot be right are logged and left out."""
+    slices, busy = header.get_data_shape()[axis], _acquisition_time(sidecar, tr)
     try:
         if sidecar.slice_timing:
             backwards = (sidecar.slice_encoding_direction or "").endswith("-")
             times = sidecar.slice_timing[::-1] if backwards else sidecar.slice_timing
         elif _is_nifti(header) and header["slice_code"]:
-            times = _coded_slice_times(header, axis, tr)
+            times = _coded_slice_times(header, axis, busy)
+        elif busy < tr:
+            # The order is unknown, so all are taken at the middle of the acquisition, not the TR.
+            times = (round(busy / 2, 6),) * slices
         else:
             return None
-        check_slice_times(times, header.get_data_shape()[axis], tr)
+        check_slice_times(times, slices, tr)
     except InputError as error:
         warn_once("%s: going on without slice times: %s", path, str(error))
         return None
+    if sidecar.delay_time and max(times) - min(times) > busy:
+        warn_once(
+            "%s: the slice times leave no room for the DelayTime of %g s within the TR of %g s; "
+            "if volumes are %g s apart, give that with --tr",
+            *(path, sidecar.delay_time, tr, tr + sidecar.delay_time),
+        )
     return times
 
 
-def _coded_slice_times(header: Any, axis: int, tr: float) -> tuple[float, ...]:
+def _acquisition_time(sidecar: Sidecar, tr: float) -> float:
+    """The seconds of each TR in which slices are taken. A sparse sequence then falls silent."""
+    busy = tr - (sidecar.delay_time or 0.0)
+    if sidecar.volume_timing:
+        busy = sidecar.frame_acquisition_duration or sidecar.acquisition_duration or busy
+    return float(busy) if isinstance(busy, int | float) and 0 < busy < tr else tr
+
+
+def _coded_slice_times(header: Any, axis: int, busy: float) -> tuple[float, ...]:
     # With a duration of 1, nibabel gives each slice's place in the order.
     ranked = header.copy()
     ranked.set_dim_info(slice=axis)
@@ -117,7 +174,7 @@ def _coded_slice_times(header: Any, axis: int, tr: float) -> tuple[float, ...]:
     if None in ranks:
         raise InputError("the header's slice order leaves some slices out")
     duration = float(str(header["slice_duration"])) / _PER_SECOND.get(_time_units(header), 1.0)
-    return tuple(float(rank) * (duration or tr / len(ranks)) for rank in ranks)
+    return tuple(float(rank) * (duration or busy / len(ranks)) for rank in ranks)
 
 
 def _sidecar_paths(image_path: Path) -> list[Path]:

@@ -178,3 +178,10 @@ def test_points_in_metres_are_refused(tmp_path):
     (tmp_path / "p").write_text("0.03 0.01 0.05\n-0.04 0 0.06")
     with pytest.raises(InputError, match="metres"):
         read_points(tmp_path / "p")
+
+
+def test_a_file_that_is_not_bold_gets_no_map(tmp_path):
+    bold, events = scans.save(tmp_path, scans.volumes()[:30])
+    (tmp_path / "bold.bval").write_text("0" + " 1000" * 29)
+    said = boldstream("analyze", bold, "--events", events, "--out", tmp_path / "out").stdout
+    assert "diffusion, not BOLD" in said and not list(tmp_path.glob("out/contrast-*"))

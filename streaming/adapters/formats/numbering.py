@@ -1,7 +1,6 @@
 """Runs of files that say nothing of their place in the run but by their names."""
 
 import re
-import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,6 +8,8 @@ from boldstream.algorithms.errors import InputError
 
 _ECHO = re.compile(r"[_-]e(?:cho-?)?(\d{1,2})(?=$|_)")
 _SPM = re.compile(r"(.*-\d{4})-(\d{5})-\d{6}(?:-(\d\d))?")  # series, volume, image, echo
+# MURFI's receive_nii.py: the series' UID, perhaps one of two copies, and a count of all images.
+_MURFI = re.compile(r"img-(?:(pro|ret)-)?\d+(?:\.\d+)+-(?:(pro|ret)-)?(\d{5})")
 _LAST_NUMBER = re.compile(r"(.*?)(\d+)(\D*)")
 
 
@@ -17,6 +18,7 @@ class _Run:
     base: int
     key: str
     files: dict[tuple[int, int], tuple[Path, int]] = field(default_factory=dict)
+    counts: dict[int, int] = field(default_factory=dict)
 
 
 class Numbering:
@@ -30,18 +32,22 @@ class Numbering:
         self._runs: dict[str, _Run] = {}
         self.again: list[Path] = []
 
-    def place(self, path: Path, stem: str, voxels: bytes) -> tuple[str, int, int]:
-        """The key of a file's run, its index there and its echo."""
+    def place(
+        self, path: Path, stem: str, mark: int, count: int | None = None
+    ) -> tuple[str, int, int]:
+        """The key of a file's run, its index there and its echo.
+
+        ``mark`` is a checksum of its voxels, and ``count`` its header's count of volumes, from 1.
+        """
         pattern, digits, echo = _parts(stem)
-        number, mark, name = int(digits), zlib.crc32(voxels), f"{path.parent}/{pattern}"
+        number, name = int(digits), f"{path.parent}/{pattern}"
         run = self._runs.get(name)
         if run is None:
-            before, _, after = path.name.rpartition(digits)
-            zeros = (path.with_name(before + z + after) for z in ("0", "0" * len(digits)))
-            base = int(number > 0 and not any(zero.exists() for zero in zeros))
-            run = _Run(base if self._first is None else self._first, name)
+            run = _Run(_base(path, stem, digits) if self._first is None else self._first, name)
         elif run.files.get((number, echo), (path, mark))[1] != mark:  # the names are used again
             run = _Run(run.base, f"{name} {mark}")
+        elif count and _counts_anew(run, number, count):
+            run = _Run(number - count + 1, f"{name} {mark}")
         if number < run.base and self._first is None:
             self.again += [file for file, _ in run.files.values()]
             run = _Run(0, f"{name} {mark}")
@@ -49,7 +55,35 @@ class Numbering:
             raise InputError(f"its number, {number}, comes before the first number of a run")
         self._runs[name] = run
         run.files[number, echo] = path, mark
-        return run.key, number - run.base, echo
+        if count:
+            run.counts[number] = count
+        return run.key, (number - run.base) // (2 if _copy(stem) else 1), echo
+
+
+def is_second_copy(stem: str) -> bool:
+    """Siemens sends MURFI each volume twice, the second time after its own motion correction."""
+    return _copy(stem) == "ret"
+
+
+def _copy(stem: str) -> str | None:
+    murfi = _MURFI.fullmatch(stem)
+    return (murfi[1] or murfi[2]) if murfi else None
+
+
+def _base(path: Path, stem: str, digits: str) -> int:
+    before, _, after = path.name.rpartition(digits)
+    if _MURFI.fullmatch(stem):  # its count goes on from the series before
+        own = path.parent.glob(f"{before}{'[0-9]' * 5}{after}")
+        lowest = min((int(each.name[len(before) :][:5]) for each in own), default=0)
+        return lowest if any(path.parent.glob(f"img-*-{lowest - 1:05d}{after}")) else 0
+    zeros = (path.with_name(before + z + after) for z in ("0", "0" * len(digits)))
+    return int(int(digits) > 0 and not any(zero.exists() for zero in zeros))
+
+
+def _counts_anew(run: _Run, number: int, count: int) -> bool:
+    """Whether the header's count has started again while the names went on."""
+    last = max(run.counts, default=number)
+    return number > last and count < run.counts[last]
 
 
 def _parts(stem: str) -> tuple[str, str, int]:

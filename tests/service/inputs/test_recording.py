@@ -165,3 +165,47 @@ def test_a_real_run(data):
     recording = open_recording(data / "task-feedback/bold.nii.gz")
     assert (recording.tr, recording.slice_times[0]) == (1.97, 1.9225)
     assert sum(1 for _ in recording.volumes("r")) == 155
+
+
+@pytest.mark.parametrize(
+    ("sidecar", "fields", "tr", "times"),
+    [
+        ({"VolumeTiming": [4, 7, 10.01, 13, 16, 19]}, {}, 3, None),
+        ({"VolumeTiming": [0, 8, 16, 24, 32, 40], "AcquisitionDuration": 2}, {}, 8, (1,) * 4),
+        ({"RepetitionTime": 8, "DelayTime": 6}, {}, 8, (1,) * 4),
+        ({"RepetitionTime": 8, "DelayTime": 0}, {}, 8, None),
+        ({"RepetitionTime": 8, "DelayTime": 6}, {"slice_code": 1}, 8, (0, 0.5, 1, 1.5)),
+        ({"RepetitionTime": 8, "DelayTime": 6, "SliceTiming": [1, 0] * 2}, {}, 8, (1, 0) * 2),
+    ],
+)
+def test_sparse_timing_as_bids_defines_it(save, sidecar, fields, tr, times):
+    recording = open_recording(save(sidecar=sidecar, **fields))
+    assert (recording.tr, recording.slice_times) == (tr, times)
+
+
+def test_timing_that_no_tr_describes_is_refused_by_name(save):
+    for tr in (None, 2):
+        with pytest.raises(InputError, match="VolumeTiming is uneven"):
+            open_recording(save(sidecar={"VolumeTiming": [0, 2, 4, 10, 12, 14]}), tr)
+    with pytest.raises(InputError, match="DelayTime"):
+        open_recording(save(sidecar={"RepetitionTime": 2, "DelayTime": 6}))
+
+
+@pytest.mark.parametrize(
+    ("name", "beside", "kind"),
+    [
+        ("sub-1_dwi", {}, "diffusion"),
+        ("sub-1_dir-AP_epi", {}, "fieldmap"),
+        ("sub-1_task-asl_bold", {"json": '{"SeriesDescription": "dti"}'}, "bold"),
+        ("scan", {"bval": "0 1000 1000"}, "diffusion"),
+        ("scan", {"bval": "0 0 0"}, None),
+        ("scan", {"json": '{"ArterialSpinLabelingType": "PCASL"}'}, "asl"),
+        ("scan", {"json": '{"ImageType": ["ORIGINAL", "DIFFUSION"]}'}, "diffusion"),
+        ("motor_epi", {}, None),
+        ("t1", {}, None),
+    ],
+)
+def test_the_kind_of_series(save, tmp_path, name, beside, kind):
+    for suffix, text in beside.items():
+        (tmp_path / f"{name}.{suffix}").write_text(text)
+    assert next(open_recording(save(f"{name}.nii")).volumes("r")).kind == kind

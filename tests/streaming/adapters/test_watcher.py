@@ -15,8 +15,8 @@ from boldstream.algorithms.errors import InputError
 from boldstream.streaming import Structural, decode, encode
 from boldstream.streaming.adapters import assembler, folder, reader, watcher
 from boldstream.streaming.adapters.formats import dicom
-from boldstream.streaming.adapters.formats.nifti import is_structural
 from boldstream.streaming.adapters.options import Options
+from boldstream.streaming.series_kinds import is_structural
 from tests.exports import AFFINE, PATIENT, Watching, as_bytes, classic, joined, voxels, write
 
 DATA = voxels()
