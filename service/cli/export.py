@@ -16,7 +16,7 @@ def export(
         str | None, Option(metavar="LABEL", help="By default, from the protocol or the series.")
     ] = None,
 ) -> None:
-    """Turn a run's journal into BIDS: 4D NIfTI, sidecar and events."""
+    """Turn a run's journal into BIDS: 4D NIfTI, sidecar, events and confounds."""
     from boldstream.service.journal import export
 
     print(f"Wrote {plain(str(export.export(run, out, subject, task)))}")

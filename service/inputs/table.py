@@ -14,6 +14,7 @@ _DELIMITERS = "\t;,| "
 _MAX_TITLE_LINES = 200
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MISSING = frozenset({"", "n/a", "#n/a", "na", "nan"})
+_FORMULA = re.compile(r"'*(\s*[=+@-]|[\t\r])")
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +55,7 @@ class Table:
             if column >= len(row.cells):
                 name = self.header.cells[column]
                 raise self.error(row, f"the row ends before column {name!r}; check its separators")
-        cells = (row.cells[column] for row in self.rows)
+        cells = (_original(row.cells[column]) for row in self.rows)
         return [None if cell.casefold() in _MISSING else cell for cell in cells]
 
     def numbers(self, column: int) -> list[float | None]:
@@ -73,6 +74,16 @@ class Table:
                 "write the column with decimal points and no grouping",
             )
         return [None if text is None else to_number(text) for text in texts]
+
+
+def as_text(text: str) -> str:
+    """With an apostrophe in front if a spreadsheet would take it for a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def _original(cell: str) -> str:
+    """Undoes `as_text`."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def to_number(text: str) -> float | None:

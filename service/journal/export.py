@@ -11,8 +11,10 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.journal.preprocessed import write_preprocessed
 from boldstream.service.journal.reader import JournalReader, update_of, volume_of
 from boldstream.service.journal.records import FILE, Began, Took, Updated
+from boldstream.service.protocols.setup import Setup
 from boldstream.service.runs.nifti import sidecar, write_series
 from boldstream.service.runs.tables import write_events
 from boldstream.streaming import Event, Volume
@@ -66,11 +68,23 @@ def export(source: Path, out: Path, subject: str, task: str | None) -> Path:
     (folder / f"{stem}_bold.json").write_text(json.dumps(fields, indent=2) + "\n")
     if found.events:
         write_events(folder / f"{stem}_events.tsv", found.events)
-    if not (description := out / "dataset_description.json").exists():
-        made_by = [{"Name": "boldstream", "Version": version("boldstream")}]
-        about = {"Name": out.resolve().name, "BIDSVersion": "1.9.0", "GeneratedBy": made_by}
-        description.write_text(json.dumps(about | {"DatasetType": "raw"}, indent=2) + "\n")
+    _describe(out, out.resolve().name, "raw")
+    derived = out / "derivatives" / "boldstream"
+    try:
+        stem_path = derived / folder.relative_to(out) / stem
+        write_preprocessed(image, stem_path, setup or Setup(), found.indices, fields)
+    except InputError as error:
+        log.warning("the run is exported without confounds: %s", error)
+    else:
+        _describe(derived, "boldstream", "derivative")
     return image
+
+
+def _describe(root: Path, name: str, kind: str) -> None:
+    if not (description := root / "dataset_description.json").exists():
+        made_by = [{"Name": "boldstream", "Version": version("boldstream")}]
+        about = {"Name": name, "BIDSVersion": "1.9.0", "GeneratedBy": made_by}
+        description.write_text(json.dumps(about | {"DatasetType": kind}, indent=2) + "\n")
 
 
 def _survey(reader: JournalReader) -> _Contents:

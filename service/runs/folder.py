@@ -7,6 +7,7 @@ from pathlib import Path
 import msgspec
 
 from boldstream.service.runs import tables
+from boldstream.service.runs.confounds import write_confounds
 from boldstream.service.runs.extras import write_extras
 from boldstream.service.runs.layout import (
     ALERTS,
@@ -41,7 +42,9 @@ def write_alerts(folder: Path, alerts: Iterable[Alert]) -> None:
 def write_results(run: Run, source: str, spm99: bool = False) -> Summary:
     """Write everything, run.json last. The p-values take about a second for each contrast."""
     pipeline, geometry, folder = run.pipeline, run.pipeline.geometry, run.folder
-    tables.write_confounds(folder / CONFOUNDS, pipeline.quality)
+    if run.series:
+        run.series.flush()
+    write_confounds(folder / CONFOUNDS, run)
     tables.write_live(folder / LIVE, run.rows)
     tables.write_events(folder / EVENTS, pipeline.plan.events)
     (folder / TIMELINE).write_bytes(msgspec.json.Encoder().encode_lines(run.rows))
@@ -51,7 +54,6 @@ def write_results(run: Run, source: str, spm99: bool = False) -> Summary:
     if anatomy := run.anatomy:
         write_image(folder / T1, anatomy.t1.data, anatomy.t1.affine)
     if (analysis := pipeline.analysis) and run.brain and run.series:
-        run.series.flush()
         regions = file_names(name for name, inside in analysis.regions.items() if inside.any())
         images = {REFERENCE: run.brain.reference, BRAIN: run.brain.mask, TSNR: run.tsnr()}
         images[SEARCH] = None if analysis.search is None else analysis.image(analysis.search)
@@ -86,7 +88,7 @@ def write_results(run: Run, source: str, spm99: bool = False) -> Summary:
         slice_axis=geometry.slice_axis,
         events=pipeline.plan.events,
         series_lost=sorted(run.series.lost) if run.series else [],
-        settings=msgspec.to_builtins(pipeline.setup.protocol),
+        settings=msgspec.to_builtins(pipeline.protocol),
         versions=versions(),
         study=geometry.study,
         searched=analysis is not None and analysis.search is not None,

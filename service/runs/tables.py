@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
+from boldstream.service.inputs.table import as_text
 from boldstream.service.runs.snapshot import Published
-from boldstream.streaming import Event, Quality, Region
+from boldstream.streaming import Event, Region
 
-MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 MISSING = "n/a"
 Cell = float | int | str | None
 
@@ -18,7 +18,7 @@ def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, 
     """A BIDS table. A column that a row lacks is n/a."""
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(columns)
+        writer.writerow(map(as_text, columns))
         writer.writerows([_text(row.get(column)) for column in columns] for row in rows)
 
 
@@ -29,21 +29,6 @@ def write_events(path: Path, events: Iterable[Event]) -> None:
         columns.append("modulation")
     rows = (asdict(event) | {"modulation": event.amplitude} for event in ordered)
     write_table(path, columns, rows)
-
-
-def write_confounds(path: Path, figures: Mapping[int, Quality]) -> None:
-    """A row for each volume up to the last, so that rows match the scan even across a gap."""
-    plain = ["framewise_displacement", "dvars", "global_signal", "filtered_displacement"]
-    plain += ["drift_mm", "tsnr", "ghost_ratio", "task_motion"]
-    rows = []
-    for index in range(max(figures, default=-1) + 1):
-        quality = figures.get(index) or Quality("", index, excluded="missing")
-        row: dict[str, Cell] = dict(zip(MOTION, quality.motion or (), strict=False))
-        row |= {name: getattr(quality, name) for name in plain}
-        row["non_steady_state"] = int(quality.excluded == "settling")
-        row["censored"], row["usable"] = int(not quality.fitted), int(quality.usable)
-        rows.append(row)
-    write_table(path, [*MOTION, *plain, "non_steady_state", "censored", "usable"], rows)
 
 
 def write_live(path: Path, published: Sequence[Published]) -> None:
@@ -78,4 +63,6 @@ def write_regions(path: Path, regions: Sequence[Region]) -> None:
 def _text(cell: Cell) -> str:
     if isinstance(cell, float):
         return f"{cell:.9g}" if math.isfinite(cell) else MISSING
+    if isinstance(cell, str):
+        return as_text(cell)
     return MISSING if cell is None else str(cell)

@@ -1,0 +1,77 @@
+"""An exported run after motion correction, with its confounds, named as fMRIPrep names them."""
+
+import json
+import tempfile
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import closing
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.inputs.recording import Recording, open_recording
+from boldstream.service.protocols.setup import Setup
+from boldstream.service.runs import layout
+from boldstream.service.runs.confounds import write_confounds
+from boldstream.service.runs.nifti import write_image, write_series
+from boldstream.service.runs.run import Run
+from boldstream.streaming import Volume
+
+_COLUMNS = {
+    "std_dvars": {"Description": "DVARS divided by its expected value (Nichols 2017)."},
+    "non_steady_state": {"Description": "1 before the signal had settled."},
+    "censored": {"Description": "1 for a volume that boldstream's model leaves out."},
+    "usable": {"Description": "1 for a fitted volume with little motion and no faulty slice."},
+}
+
+
+def write_preprocessed(
+    image: Path, stem: Path, setup: Setup, arrived: Collection[int], sidecar: Mapping[str, Any]
+) -> None:
+    """Write the files whose names begin with ``stem``, from the exported ``image``.
+
+    The figures are worked out again, because a journal may be all that is left of a run.
+    """
+    recording = open_recording(image, sidecar["RepetitionTime"])
+    first = next(recording.volumes("export"))
+    with (
+        tempfile.TemporaryDirectory(dir=image.parent, prefix=".unfinished-") as scratch,
+        closing(Run("", first, replace(setup, events=None), lambda _: None, Path(scratch))) as run,
+    ):
+        for volume in recording.volumes(first.run):
+            if volume.index in arrived:
+                run.process(volume)
+                if run.series:  # it drops rows if it falls behind
+                    run.series.flush()
+        if run.brain is None or run.series is None:
+            raise InputError("it is blank, or ends before its signal has settled")
+        if run.series.lost:
+            raise InputError("the disk is full")
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        write_confounds(Path(f"{stem}_{layout.CONFOUNDS}"), run, fill=True)
+        write_image(Path(f"{stem}_{layout.BRAIN}"), run.brain.mask, first.affine)
+        corrected = (v for v in _corrected(run, recording, first) if v.index in arrived)
+        path = Path(f"{stem}_desc-preproc_bold.nii.gz")
+        write_series(path, corrected, first, len(recording), first.tr, as_stored=False)
+    about = {**sidecar, "SkullStripped": True, "SliceTimingCorrected": False}
+    for name, fields in (("preproc_bold", about), ("confounds_timeseries", _COLUMNS)):
+        Path(f"{stem}_desc-{name}.json").write_text(json.dumps(fields, indent=2) + "\n")
+
+
+def _corrected(run: Run, recording: Recording, first: Volume) -> Iterator[Volume]:
+    """The brain's voxels in the scanner's units."""
+    analysis, brain = run.pipeline.analysis, run.brain
+    assert analysis and brain and run.series
+    reference = run.pipeline.reference_index or 0
+    scaled = replace(first, slope=1 / analysis.preprocessor.gain, intercept=0.0)
+    # The stored series begins at the reference.
+    for early in takewhile(lambda v: v.index < reference, recording.volumes(first.run)):
+        aligned = analysis.preprocessor.prepare(run.pipeline.geometry.voxels(early)).aligned
+        yield replace(scaled, index=early.index, data=analysis.image(aligned))
+    for index in range(reference, len(recording)):
+        data = np.zeros(first.shape, np.float32, order="F")
+        data.T[brain.mask.T] = run.series.volume(index)
+        yield replace(scaled, index=index, data=data)
