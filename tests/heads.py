@@ -40,6 +40,19 @@ def volumes(count=70):
     return list(scan(SimulatedScanner(np.asfortranarray(epi.data), epi.affine, settings), "run"))
 
 
+def shaded(image, seed):
+    """As by a many-channel coil: dark in the middle, sloping, and bright beside one element."""
+    slope, element = (
+        v / np.linalg.norm(v) for v in np.random.default_rng(seed).normal(size=(2, 3))
+    )
+    centre = Image(image.data > image.data.mean(), image.affine).places().mean(axis=0)
+    points = (image.points() - centre) / 80
+    bowl = np.minimum((points**2).sum(axis=-1), 2)
+    spot = np.exp(-2 * ((points - 1.1 * element) ** 2).sum(axis=-1))
+    field = np.exp(0.5 * points @ slope + 0.7 * bowl + 0.8 * spot)
+    return Image((image.data * field).astype(np.float32), image.affine)
+
+
 def save(image, path):
     nib.save(nib.Nifti1Image(image.data.astype(np.float32), image.affine), path)
     return path

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from boldstream.algorithms.anatomy.itk import demons
-from boldstream.algorithms.anatomy.linear import register
+from boldstream.algorithms.anatomy.linear import fit_template
 from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.resampling import Image, detail_agreement, inverse, moved
@@ -57,7 +57,7 @@ def normalise(t1: Image, template: Image) -> Warp:
 
 
 def affine_fit(t1: Image, template: Image) -> F64:
-    matrix = register(template, outline(template), t1, rigid=False)
+    matrix = fit_template(template, outline(template), t1)
     stretches = np.linalg.svd(matrix[:3, :3])[1]
     if not (_STRETCH[0] < stretches.min() and stretches.max() < _STRETCH[1]):
         raise InputError(
