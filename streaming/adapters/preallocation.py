@@ -19,7 +19,7 @@ from boldstream.streaming.adapters.pieces import Piece
 _CHANCE = 8  # zero bytes that any image may end in
 _TORN = 8  # pixels missing from a row; faint noise leaves fewer
 _SPREAD = 1.25  # how much the blank ends of a run's masked images vary
-_REMEMBERED = 16  # files of each sort
+_REMEMBERED = {False: 16, True: 1024}  # files of each sort, by whether they fade
 _MOST_SORTS = 4096
 
 
@@ -35,6 +35,7 @@ class Ending:
     blank: bool = False  # the zeros take up more than an image's border
     empty: bool = False  # there is nothing else
     torn: bool = False  # they begin in the middle of a row of signal
+    fades: bool = False  # the signal thins out before them, as where noise is set to zero
     hole: bool = False  # the file system says that they were never written
     structural: bool = False
 
@@ -47,10 +48,13 @@ def ending_of(file: Path, content: bytes, pieces: Sequence[Piece], in_order: boo
         return Ending(file, None, changed)
     series, last = pieces[-1].series, slices[-1]
     name = file.parent if series.numbered else series.family or series.key
-    sort = name, last.pixels.shape, len(slices), last.place if len(slices) == 1 else None
     zeros = len(content) - len(content.rstrip(b"\0"))
+    # Such ends vary by chance, so a slice is compared with all that fade, and not with its place.
+    fades = len(slices) == 1 and _fades(last.pixels)
+    place = last.place if len(slices) == 1 and not fades else None
+    sort = name, last.pixels.shape, len(slices), place
     if zeros <= _CHANCE or (in_order and _ends_as_it_begins(pieces)):
-        return Ending(file, sort, changed)
+        return Ending(file, sort, changed, fades=fades)
     filled = [each.pixels for each in slices if each.pixels.any()]
     # The rows of a mosaic run through several slices, so any of them may be the torn one.
     suspects = filled[-1:] if series.structural or in_order else filled
@@ -63,6 +67,7 @@ def ending_of(file: Path, content: bytes, pieces: Sequence[Piece], in_order: boo
         blank=any(not each.pixels[:, -2:].any() for each in slices),
         empty=not filled,
         torn=any(_is_torn(pixels) for pixels in suspects),
+        fades=fades,
         hole=_ends_in_hole(file, len(content), zeros),
         structural=series.structural,
     )
@@ -80,7 +85,7 @@ class Endings:
         self._newest = 0
 
     def add(self, whole: Ending) -> None:
-        known = self._whole.pop(whole.sort, None) or deque(maxlen=_REMEMBERED)
+        known = self._whole.pop(whole.sort, None) or deque(maxlen=_REMEMBERED[whole.fades])
         if all(each.file != whole.file or each.changed != whole.changed for each in known):
             known.append(whole)
         self._whole[whole.sort], self._newest = known, max(self._newest, whole.changed)
@@ -117,7 +122,7 @@ class Endings:
             return not doubtful or still > self._patience
         if torn or hole:
             return repeated and usual is None
-        if moved_on or repeated:
+        if moved_on or repeated or ending.fades:
             return True
         return still > self._patience and not ending.empty and (usual is None or usual.blank)
 
@@ -145,6 +150,11 @@ def _is_torn(pixels: NDArray[Any]) -> bool:
     if y == 0 or signal[x:, y - 1].sum() < _TORN:
         return False
     return bool(signal[:, y - 1].mean() > 0.9 and signal[:x, y].mean() > 0.9)
+
+
+def _fades(pixels: NDArray[Any]) -> bool:
+    counts = np.trim_zeros(np.count_nonzero(pixels, axis=0), "b")
+    return bool(len(counts) and counts[-2:].max() <= counts.max() / 2)
 
 
 def _ends_in_hole(file: Path, size: int, zeros: int) -> bool:

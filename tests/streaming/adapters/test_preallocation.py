@@ -113,6 +113,14 @@ def test_a_run_in_one_file(tmp_path):
     assert_one_run(watching, data)
 
 
+def test_real_slices_whose_noise_is_set_to_zero_all_go_out(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(watcher, "_STALLED", 600)
+    watching = Watching(tmp_path)
+    for path in sorted((data / "scanner-files/canon-classic/in").iterdir()):
+        (tmp_path / path.name).write_bytes(path.read_bytes())
+    assert len(watching.until(2)) == 2
+
+
 @pytest.mark.parametrize("case", ["prealloc-stall", "philips-dump"])
 def test_real_files(data, case, tmp_path):
     source = data / "scanner-faults" / case / "in"
