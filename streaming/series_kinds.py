@@ -36,7 +36,7 @@ _CERTAIN = {
 _LIKELY = {
     DIFFUSION: "diff|diffusion|adc",
     ASL: "asl|perf|perfusion",
-    FIELD_MAP: "field map|field mapping|fieldmapping|b0|b0 map",
+    FIELD_MAP: "field map|field mapping|fieldmapping|b0 map|b0",
     STRUCTURAL: "t1|anat|bravo",
 }
 # Words about the acquisition, which say nothing of a task.

@@ -42,7 +42,7 @@ class Pace:
     def rounded(self) -> float:
         """The roundest number within the error, as operators choose round TRs."""
         near = (round(self.tr / step) * step for step in (0.5, 0.1, 0.05, 0.01, 0.005))
-        limit = max(self.error / 2, 0.0005)
+        limit = max(self.error / 2 if self.whole_seconds else self.error, 0.0005)
         return round(next((tr for tr in near if tr and abs(tr - self.tr) <= limit), self.tr), 4)
 
 
@@ -63,7 +63,11 @@ class RunClock:
     @property
     def patience(self) -> float:
         """How many seconds the next volume may take."""
-        return 3 * self.tr + 5 if self.tr and self.tr >= _EXCITATION else limits.MAX_TR
+        if self._volumes == self._series.volumes:
+            return 1.0  # all that were planned have come
+        if not self.tr or self.tr < _EXCITATION:
+            return limits.MAX_TR
+        return min(3 * self.tr + 5, self.tr + 15)
 
     def add(self, index: int, slices: Sequence[Slice]) -> None:
         self._volumes += 1
@@ -115,8 +119,8 @@ class RunClock:
         if pace.rules_out(self.tr):
             self._warn(
                 f"By the scanner's clocks the volumes of {self._series.label} are "
-                f"{pace.rounded:g} s apart, but it was sent with a TR of {self.tr:g} s. Its maps "
-                "cannot be trusted. Set the TR with --tr."
+                f"about {pace.rounded:g} s apart, but it was sent with a TR of {self.tr:g} s. Its "
+                "maps cannot be trusted. Set the TR with --tr."
             )
         elif pace.astray > self.tr / 2:
             self._warn(

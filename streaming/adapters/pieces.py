@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from boldstream.algorithms.arrays import F64
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming.series_kinds import other_contrast as other_contrast
 
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 DAY = 86400.0
@@ -139,6 +138,7 @@ def sliced(
             affine[:3] @ (0, 0, z, 1),
             affine[:3, :3],
             time=None if times is None else times[z],
+            clocks={},
             **scale,
         )
         for z in range(data.shape[2])

@@ -41,6 +41,8 @@ def describe(file: Dataset, settings: dict[str, int]) -> Series:
     )
     epi = _is_epi(file)
     volumes = count(file, "NumberOfTemporalPositions", 0x20011081)
+    if settings and not volumes:
+        volumes = 1  # Siemens' protocol leaves out settings that are 0, such as no repetitions
     evidence, is_ge = _evidence(file, name, volumes), epi and maker == "GE"
     aliases: tuple[str, ...] = (name,)
     group = (serial or 0) // 1000 if maker == "SIEMENS" else serial

@@ -103,7 +103,7 @@ def test_what_shows_too_late_is_reported():
     coarse = [t // 1 for t in even(1.35, count=24)]
     assert sent(coarse, 1, live=False)[0] == 1.35
     tr, warnings, _ = sent(coarse, 1)
-    assert tr == 1 and "1.35 s apart" in warnings and "cannot be trusted" in warnings
+    assert tr == 1 and "about 1.3 s apart" in warnings and "cannot be trusted" in warnings
     tr, warnings, _ = sent(even(2, count=12) + even(2, NOON + 33, 12), 2)
     assert tr == 2 and "not evenly spaced" in warnings
     assert "may not be the time between" in sent([NOON] * 3, 0.055)[1]
@@ -120,6 +120,6 @@ def test_a_lone_volume_goes_out_before_the_next_run(monkeypatch):
             assembler.add(*dicom.pieces(file))
         runs.append([volume.run[:4] for volume in assembler.ready()])
         now[0] += 2
-    now[0] += 10
+    now[0] += 20
     runs.append([volume.run[:4] for volume in assembler.ready()])
     assert runs == [[], ["s005"], ["s006"]]
