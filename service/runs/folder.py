@@ -9,6 +9,7 @@ import numpy as np
 
 from boldstream.service.anatomy.results import Anatomy
 from boldstream.service.runs import tables
+from boldstream.service.runs.confounds import write_confounds
 from boldstream.service.runs.extras import write_extras
 from boldstream.service.runs.final import FinalState
 from boldstream.service.runs.layout import (
@@ -43,7 +44,9 @@ def write_alerts(folder: Path, alerts: Iterable[Alert]) -> None:
 def write_results(final: FinalState, source: str, spm99: bool = False) -> Summary:
     """Write everything, run.json last. The p-values take about a second for each contrast."""
     run, folder, anatomy = final.run, final.folder, None
-    tables.write_confounds(folder / CONFOUNDS, final.quality)
+    if final.series:
+        final.series.flush()
+    write_confounds(folder / CONFOUNDS, final)
     tables.write_live(folder / LIVE, run.rows)
     tables.write_events(folder / EVENTS, run.events)
     (folder / TIMELINE).write_bytes(msgspec.json.Encoder().encode_lines(run.rows))
@@ -53,8 +56,7 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
     if anatomy:
         write_image(folder / T1, anatomy.t1.data, anatomy.t1.affine)
     regions = file_names(name for name, voxels in run.regions.items() if len(voxels))
-    if run.brain and final.series:
-        final.series.flush()
+    if run.brain:
         images = {REFERENCE: run.brain.reference, BRAIN: run.brain.mask, TSNR: run.tsnr()}
         images[SEARCH] = final.search
         for name, file in regions.items():

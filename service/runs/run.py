@@ -251,6 +251,13 @@ class Run:
             self.coregistration,
         )
 
+    def align(self, volume: Volume) -> F32:
+        """A volume's brain, moved onto the reference. Only for a run that takes no more."""
+        analysis = self._pipeline.analysis
+        assert analysis
+        voxels = self._pipeline.geometry.voxels(volume)
+        return analysis.image(analysis.preprocessor.prepare(voxels).aligned)
+
     def _tsnr(self) -> F32 | None:
         analysis, monitor = self._pipeline.analysis, self._pipeline.monitor
         return analysis.image(monitor.tsnr.values) if analysis and monitor else None
