@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from boldstream.algorithms.detection.clustering import contextual_clustering
+    from boldstream.algorithms.clustering.contextual import contextual_clustering
 
 __all__ = ["contextual_clustering"]
 
@@ -11,7 +11,7 @@ __all__ = ["contextual_clustering"]
 def __getattr__(name: str) -> object:
     # Imported on demand, so that a sender or client does not wait for numba to load.
     if name == "contextual_clustering":
-        from boldstream.algorithms.detection.clustering import contextual_clustering
+        from boldstream.algorithms.clustering.contextual import contextual_clustering
 
         return contextual_clustering
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -10,9 +10,9 @@ from nibabel.affines import rescale_affine, voxel_sizes
 from scipy.ndimage import affine_transform
 
 from boldstream.algorithms.simulation import ScanSettings, SimulatedScanner, Sphere
-from boldstream.service.example import scan
 from boldstream.service.inputs.events import read_events
 from boldstream.service.inputs.recording import open_recording
+from boldstream.service.validation.example import scan
 from boldstream.streaming import Event, Volume
 
 

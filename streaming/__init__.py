@@ -2,10 +2,9 @@
 
 from boldstream.algorithms.glm.events import Event
 from boldstream.streaming.client import Client
-from boldstream.streaming.codec import decode, decode_result, encode
-from boldstream.streaming.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
-from boldstream.streaming.errors import MessageError
-from boldstream.streaming.inbound import (
+from boldstream.streaming.messages.codec import decode, decode_result, encode
+from boldstream.streaming.messages.errors import MessageError
+from boldstream.streaming.messages.inbound import (
     Inbound,
     Notice,
     RunEnd,
@@ -14,7 +13,7 @@ from boldstream.streaming.inbound import (
     Structural,
     Volume,
 )
-from boldstream.streaming.outbound import (
+from boldstream.streaming.messages.outbound import (
     Alert,
     Connectivity,
     Map,
@@ -28,6 +27,7 @@ from boldstream.streaming.outbound import (
 )
 from boldstream.streaming.sender import Sender
 from boldstream.streaming.sockets import Publisher, Subscriber
+from boldstream.streaming.transport.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
 
 __all__ = [
     "DEFAULT_INPUT",

@@ -8,10 +8,10 @@ from pathlib import Path
 import zmq
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming.codec import RESULT_TOPICS, decode_result
-from boldstream.streaming.connection import Connection
-from boldstream.streaming.endpoints import DEFAULT_OUTPUT, milliseconds
-from boldstream.streaming.outbound import Alert, Outbound
+from boldstream.streaming.messages.codec import RESULT_TOPICS, decode_result
+from boldstream.streaming.messages.outbound import Alert, Outbound
+from boldstream.streaming.transport.connection import Connection
+from boldstream.streaming.transport.endpoints import DEFAULT_OUTPUT, milliseconds
 
 _TICK = 0.1  # seconds
 

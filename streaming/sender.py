@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
-from boldstream.streaming.codec import decode, encode
-from boldstream.streaming.connection import Connection
-from boldstream.streaming.endpoints import DEFAULT_INPUT, milliseconds
-from boldstream.streaming.inbound import Inbound, RunEnd, RunStart, RunUpdate, Volume
-from boldstream.streaming.outbox import Outbox
+from boldstream.streaming.messages.codec import decode, encode
+from boldstream.streaming.messages.inbound import Inbound, RunEnd, RunStart, RunUpdate, Volume
+from boldstream.streaming.transport.connection import Connection
+from boldstream.streaming.transport.endpoints import DEFAULT_INPUT, milliseconds
+from boldstream.streaming.transport.outbox import Outbox
 
 _OPTIONS: dict[int, int] = {
     zmq.XPUB_NODROP: 1,

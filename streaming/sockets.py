@@ -8,9 +8,11 @@ from pathlib import Path
 import zmq
 from msgspec.structs import replace
 
-from boldstream.streaming import limits
-from boldstream.streaming.codec import Frame, encode
-from boldstream.streaming.delivery import (
+from boldstream.streaming.messages import limits
+from boldstream.streaming.messages.codec import Frame, encode
+from boldstream.streaming.messages.outbound import Alert, Outbound
+from boldstream.streaming.transport.authentication import Authenticator
+from boldstream.streaming.transport.delivery import (
     MARK,
     PROBE,
     Ledger,
@@ -19,10 +21,8 @@ from boldstream.streaming.delivery import (
     read_stamp,
     write_receipt,
 )
-from boldstream.streaming.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT, Channel
-from boldstream.streaming.gate import Gate
-from boldstream.streaming.keys import as_service
-from boldstream.streaming.outbound import Alert, Outbound
+from boldstream.streaming.transport.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT, Channel
+from boldstream.streaming.transport.keys import as_service
 
 __all__ = ["Publisher", "Subscriber"]
 
@@ -41,7 +41,7 @@ class _Bound(Channel):
 
     def __init__(self, kind: int, options: dict[int, int], keys: Path | None) -> None:
         super().__init__(kind, {**options, **(as_service(keys) if keys else {})})
-        self._gate = Gate(self._socket, keys)
+        self._gate = Authenticator(self._socket, keys)
 
     @property
     def connections(self) -> int:

@@ -14,7 +14,7 @@ from scipy.ndimage import map_coordinates
 from boldstream.streaming import Notice, Volume
 from boldstream.streaming.adapters.feed import Feed
 from boldstream.streaming.adapters.options import Options
-from boldstream.streaming.adapters.watcher import Watcher
+from boldstream.streaming.adapters.watching.watcher import Watcher
 
 PATIENT = {"PatientName": "Qwertson^Zyx", "PatientID": "ID77123", "PatientBirthDate": "19611224"}
 # What the slices of `classic` amount to, in RAS+.

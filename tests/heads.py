@@ -6,10 +6,10 @@ import nibabel as nib
 import numpy as np
 from nilearn import datasets
 
+from boldstream.algorithms.core.resampling import Image, moved
 from boldstream.algorithms.motion.rigid import rigid_matrix
-from boldstream.algorithms.resampling import Image, moved
 from boldstream.algorithms.simulation import ScanSettings, SimulatedScanner, Sphere
-from boldstream.service.example import scan
+from boldstream.service.validation.example import scan
 from tests.scans import EVENTS
 
 SPOT = (-38.0, -22.0, 50.0)  # the left hand area, in the template

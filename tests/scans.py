@@ -8,9 +8,9 @@ import nibabel as nib
 import numpy as np
 
 from boldstream.algorithms.simulation import ScanSettings, SimulatedScanner, Sphere, prepare_head
-from boldstream.service.example import example_epi, scan
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.protocols.setup import Setup
+from boldstream.service.validation.example import example_epi, scan
 from boldstream.streaming import Event, Map, Quality
 
 EVENTS = tuple(Event(10 + 32 * n, 16, ("tap", "look")[n % 2]) for n in range(5))

@@ -6,11 +6,11 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from boldstream.service.config import Config, Source, load_config
 from boldstream.service.inputs.settings import Section
 from boldstream.service.protocols import schema
 from boldstream.service.protocols.load import load_setup
-from boldstream.service.triggers.rules import DEFAULTS, Rule
+from boldstream.service.protocols.rules.rule import DEFAULTS, Rule
+from boldstream.service.server.config import Config, Source, load_config
 from boldstream.streaming import Quality
 
 ROOT = Path(__file__).parents[1]

@@ -7,9 +7,9 @@ import numpy as np
 
 from boldstream.algorithms.anatomy import fuzzy_templates as fuzzy
 from boldstream.algorithms.anatomy.warp import Warp, affine_fit, bend, coarse_brain
-from boldstream.algorithms.arrays import F32, F64, Ints
+from boldstream.algorithms.core.arrays import F32, F64, Ints
+from boldstream.algorithms.core.resampling import Image, inverse, moved
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.resampling import Image, inverse, moved
 
 MAX_STRUCTURES = 32
 _MARGIN = 14.0  # mm around the structures

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from boldstream.algorithms.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
 
 _BINS = 48
 _RELATIVES = 5

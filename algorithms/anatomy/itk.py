@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64
+from boldstream.algorithms.core.arrays import F32, F64
+from boldstream.algorithms.core.resampling import Image, inverse
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.resampling import Image, inverse
 
 
 @cache

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import fft, ndimage
 
 from boldstream.algorithms.anatomy.itk import mutual_information_fit
-from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.resampling import Image, moved
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.rigid import rigid_matrix
-from boldstream.algorithms.resampling import Image, moved
 
 _CROWN = 110.0  # mm down from the top of a head, which hold mostly brain
 _NODS = (0.0, -0.3, 0.3)  # radians; heads differ most in pitch

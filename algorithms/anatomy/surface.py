@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from boldstream.algorithms.arrays import F64
-from boldstream.algorithms.resampling import Image
+from boldstream.algorithms.core.arrays import F64
+from boldstream.algorithms.core.resampling import Image
 
 SPACING = 1.5  # mm
 

@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from boldstream.algorithms.anatomy.itk import demons
 from boldstream.algorithms.anatomy.linear import fit_template
-from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.resampling import Image, detail_agreement, inverse, moved
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.resampling import Image, detail_agreement, inverse, moved
 
 _SIMILAR = 0.4
 _STRETCH = (0.55, 1.5)  # an infant's brain to a very large one

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
-from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.core.arrays import F64
 
 
 def granger(series: F64, order: int = 1) -> tuple[F64, F64] | None:

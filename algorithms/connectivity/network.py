@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F64, Ints
+from boldstream.algorithms.core.arrays import F64, Ints
+from boldstream.algorithms.core.jit import kernel
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.jit import kernel
 
 MAX_REGIONS = 12
 _MOST_PARENTS = 7  # with itself; no run could fill a larger table

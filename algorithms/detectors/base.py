@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtri
 
-from boldstream.algorithms.arrays import F32, F64, Bools, Ints
-from boldstream.algorithms.detection.regions import label
+from boldstream.algorithms.clustering.regions import label
+from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.model import ModelSettings
-from boldstream.algorithms.lattice import Lattice
 
 NO_CONTROL = "It controls no error rate, and shows only regions that hold a significant voxel."
 _LEAST_Z = 1.645

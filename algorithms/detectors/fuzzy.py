@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.detectors.base import NO_CONTROL, Detector, Finding, Scene, neighbours
 from boldstream.algorithms.detectors.fuzzy_clustering import contextual_c_means
 from boldstream.algorithms.detectors.fuzzy_model import EXAMPLES, learn, two_way_threshold
 from boldstream.algorithms.detectors.window_features import WindowFeatures
 from boldstream.algorithms.glm.contrasts import ALL
 from boldstream.algorithms.glm.hrf import varied_responses
-from boldstream.algorithms.lattice import Lattice
 
 
 class Fuzzy(Detector):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64, Ints
+from boldstream.algorithms.core.arrays import F32, F64, Ints
 
 _CONTEXT = 3.0  # the thesis's alpha; its exponent m is 2
 _SETTLED = 1e-3

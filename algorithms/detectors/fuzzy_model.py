@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import expit
 
-from boldstream.algorithms.arrays import F32, F64, Bools
-from boldstream.algorithms.jit import kernel
-from boldstream.algorithms.lattice import Lattice
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.jit import kernel
+from boldstream.algorithms.core.lattice import Lattice
 
 EXAMPLES = 20  # of each class at first, and added in each round
 _ROUNDS = 10

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from boldstream.algorithms.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.core.jit import kernel
 from boldstream.algorithms.detectors.base import NO_CONTROL, Detector, Finding, neighbours
-from boldstream.algorithms.jit import kernel
 
 Spins = NDArray[np.int8]  # 1 active, -1 not; a last 0 stands for every voxel outside the mask
 

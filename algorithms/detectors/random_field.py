@@ -7,12 +7,12 @@ from itertools import combinations
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from boldstream.algorithms.arrays import F32, F64, Bools
-from boldstream.algorithms.detection.regions import label
+from boldstream.algorithms.clustering.regions import label
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.lattice import Lattice
+from boldstream.algorithms.core.smoothing import Smoother
 from boldstream.algorithms.detectors.base import Detector, Finding, Scene, neighbours
 from boldstream.algorithms.glm.model import RecursiveGlm
-from boldstream.algorithms.lattice import Lattice
-from boldstream.algorithms.smoothing import Smoother
 
 CLUSTER_Z = 3.09  # p = 0.001; at lower thresholds the law of cluster sizes fails
 _ROUGH = 4 * math.log(2)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from boldstream.algorithms.arrays import F32
+from boldstream.algorithms.core.arrays import F32
 from boldstream.algorithms.detectors.base import Detector, Finding
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32
+from boldstream.algorithms.core.arrays import F32
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import LENGTH
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64
-from boldstream.algorithms.jit import kernel
+from boldstream.algorithms.core.arrays import F32, F64
+from boldstream.algorithms.core.jit import kernel
 
 _CHUNK = 256
 _MAX_PARTIAL = 0.9  # keeps every fitted process stationary

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.glm.contrasts import ALL, Contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import LENGTH, Basis, HrfName, respond

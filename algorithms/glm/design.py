@@ -7,7 +7,7 @@ from itertools import count
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import LENGTH, Basis, HrfName, respond
 
@@ -15,7 +15,7 @@ _RISE = 6.0  # seconds that a response takes to build up
 
 
 @dataclass(frozen=True)
-class Condition:
+class TaskColumn:
     """A condition that has begun."""
 
     column: int  # of its canonical response, among the task columns
@@ -32,7 +32,7 @@ class TaskDesign:
     def __init__(self, tr: float, offsets: F64, hrf: HrfName, bases: tuple[Basis, ...]) -> None:
         self._tr, self._offsets, self._hrf = tr, offsets, hrf
         self.bases = bases
-        self.conditions: dict[str, Condition] = {}
+        self.conditions: dict[str, TaskColumn] = {}
         self._coming: list[tuple[float, str, int, Event]] = []
         self._order = count()
         self._current: list[Event] = []
@@ -64,7 +64,7 @@ class TaskDesign:
         self._current.append(event)
         if event.trial_type not in self.conditions:
             peak = respond(np.arange(0.0, LENGTH, 0.1), np.array(event.duration), self._hrf).max()
-            self.conditions[event.trial_type] = Condition(
+            self.conditions[event.trial_type] = TaskColumn(
                 column=len(self.conditions) * len(self.bases),
                 seen_at=event.onset + min(event.duration, _RISE) + _RISE,
                 height=min(1.0, float(peak)),

@@ -7,7 +7,7 @@ at once, so it is for recordings only.
 import numpy as np
 from scipy.linalg import orth
 
-from boldstream.algorithms.arrays import F32, F64, Ints
+from boldstream.algorithms.core.arrays import F32, F64, Ints
 from boldstream.algorithms.glm.hrf import respond
 from boldstream.algorithms.glm.tails import exact_z
 

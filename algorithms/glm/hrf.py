@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import gammainc
 
-from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.glm.events import Event
 
 HrfName = Literal["spm", "glover", "gamma"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F64, Ints
+from boldstream.algorithms.core.arrays import F64, Ints
 from boldstream.algorithms.glm.least_squares import rearranged
 
 HISTORY = 256  # rows that are kept

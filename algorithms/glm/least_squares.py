@@ -11,9 +11,9 @@ from functools import partial
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64, Ints
-from boldstream.algorithms.jit import kernel
-from boldstream.algorithms.sharing import in_halves
+from boldstream.algorithms.core.arrays import F32, F64, Ints
+from boldstream.algorithms.core.jit import kernel
+from boldstream.algorithms.core.parallel import in_halves
 
 _DEPENDENT = 1e-9  # a column this close to the earlier ones adds no rank
 _CHUNK = 512  # voxels at a time, so that they stay in the first-level cache

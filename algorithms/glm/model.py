@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import eigh, orth
 
-from boldstream.algorithms.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.glm.contrasts import ALL, Contrast
 from boldstream.algorithms.glm.design import Drift, TaskDesign
 from boldstream.algorithms.glm.events import Event
@@ -16,7 +17,6 @@ from boldstream.algorithms.glm.lags import HISTORY, LaggedDesign
 from boldstream.algorithms.glm.least_squares import Factors, Projections, Rotations
 from boldstream.algorithms.glm.noise import NoiseModel
 from boldstream.algorithms.glm.tails import to_z
-from boldstream.algorithms.lattice import Lattice
 
 MIN_DOF = 8  # with fewer, a variance and its serial correlation are mostly guesswork
 _MEMORY = 2.5  # seconds of the past that the autoregression uses

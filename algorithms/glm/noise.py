@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.jit import kernel
+from boldstream.algorithms.core.lattice import Lattice
+from boldstream.algorithms.core.parallel import beside, in_halves
 from boldstream.algorithms.glm.autoregression import add_scaled, sandwich
-from boldstream.algorithms.jit import kernel
-from boldstream.algorithms.lattice import Lattice
-from boldstream.algorithms.sharing import beside, in_halves
 
 _POOLED_VARIANCE = 0.1  # of a neighbourhood's mean, in units of one voxel's
 

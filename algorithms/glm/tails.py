@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import betainc, betaln, ndtri, ndtri_exp
 
-from boldstream.algorithms.arrays import F32, F64
-from boldstream.algorithms.jit import kernel
+from boldstream.algorithms.core.arrays import F32, F64
+from boldstream.algorithms.core.jit import kernel
 
 _CHUNK = 1024
 _POINTS = 256

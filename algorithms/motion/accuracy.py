@@ -6,7 +6,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from boldstream.algorithms.arrays import F32, F64
+from boldstream.algorithms.core.arrays import F32, F64
 from boldstream.algorithms.motion.corrector import MotionCorrector
 from boldstream.algorithms.motion.mask import brain_mask
 from boldstream.algorithms.motion.rigid import field_of_view_centre, rigid_matrix

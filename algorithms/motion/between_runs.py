@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import ndimage
 
-from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.core.arrays import F64
+from boldstream.algorithms.core.resampling import Image, detail_agreement, moved
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.corrector import MotionCorrector
 from boldstream.algorithms.motion.mask import brain_mask
 from boldstream.algorithms.motion.rigid import field_of_view_centre, rigid_matrix
-from boldstream.algorithms.resampling import Image, detail_agreement, moved
 
 _SAME_HEAD = 0.5
 

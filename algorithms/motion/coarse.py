@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.motion.fit import fit
 from boldstream.algorithms.motion.rigid import voxel_sizes
 from boldstream.algorithms.motion.spline import Spline

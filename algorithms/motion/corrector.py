@@ -5,7 +5,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.parallel import beside
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.coarse import CoarseSearch
 from boldstream.algorithms.motion.fit import Fit, fit, stay
@@ -18,7 +19,6 @@ from boldstream.algorithms.motion.rigid import (
 )
 from boldstream.algorithms.motion.spline import Spline, voxel_points
 from boldstream.algorithms.motion.template import UNITS, Template
-from boldstream.algorithms.sharing import beside
 
 _FEATURELESS = 0.15  # variation, relative to the intensity, that may be no more than noise
 _LOCKED = 0.7  # gradient agreement above which a coarse search would find nothing better

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.motion.rigid import rigid_matrix
 from boldstream.algorithms.motion.robust import biweights, refine, robust_spread
 from boldstream.algorithms.motion.spline import Spline

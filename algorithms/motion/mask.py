@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from boldstream.algorithms.arrays import F32, F64, Bools
+from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.morphology import (
     bounding_box,

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from boldstream.algorithms.arrays import Bools
+from boldstream.algorithms.core.arrays import Bools
 
 
 def _spread(source: Bools, target: Bools, axis: int) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.core.arrays import F64
 
 HEAD_RADIUS = 50.0  # mm; turns an angle into a distance (Power et al. 2012)
 

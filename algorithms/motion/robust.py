@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64, Ints
-from boldstream.algorithms.jit import kernel
+from boldstream.algorithms.core.arrays import F32, F64, Ints
+from boldstream.algorithms.core.jit import kernel
 
 _TUKEY = 4.685  # 95% efficient for Gaussian noise
 _ENOUGH = 2_000  # residuals for a median

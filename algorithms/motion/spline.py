@@ -13,9 +13,9 @@ from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.extending import intrinsic
 
-from boldstream.algorithms.arrays import F32, F64, Bools
-from boldstream.algorithms.jit import kernel
-from boldstream.algorithms.sharing import in_halves
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.jit import kernel
+from boldstream.algorithms.core.parallel import in_halves
 
 PAD = 2  # a sample half a voxel outside the grid reaches this far
 _POLE = math.sqrt(3.0) - 2.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32
+from boldstream.algorithms.core.arrays import F32
 from boldstream.algorithms.motion.mask import head_threshold
 
 _FLUCTUATION = 0.0075  # the largest ordinary fall from one volume to the next

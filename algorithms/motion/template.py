@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from boldstream.algorithms.arrays import F32, F64, Bools
-from boldstream.algorithms.jit import kernel
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.jit import kernel
 from boldstream.algorithms.motion.morphology import bounding_box, dilate_diamond
 from boldstream.algorithms.motion.rigid import HEAD_RADIUS, voxel_sizes
 from boldstream.algorithms.motion.robust import local_gains

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, Bytes
+from boldstream.algorithms.core.arrays import F32, Bytes
 
 _ROWS = 96
 _GROUP = 8  # voxels in a row; a few, so that thermal noise does not hide the stripes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, Bools, Ints
+from boldstream.algorithms.core.arrays import F32, Bools, Ints
 from boldstream.algorithms.motion.mask import head_threshold
 from boldstream.algorithms.motion.morphology import dilate_box
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
 
 _SPIKE = 2.5  # times the slice's usual change
 _LEAST_SPIKE = 0.007  # of the brain's intensity

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.motion.rigid import HEAD_RADIUS
 
 _FIXED = 8  # a constant, time and six parameters

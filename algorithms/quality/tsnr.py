@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F32
-from boldstream.algorithms.jit import kernel
+from boldstream.algorithms.core.arrays import F32
+from boldstream.algorithms.core.jit import kernel
 
 _FEWEST = 5  # volumes
 _SAMPLE = 50_000  # voxels that are enough for a median

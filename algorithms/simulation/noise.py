@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 from scipy import ndimage
 
-from boldstream.algorithms.arrays import F32, Shape
+from boldstream.algorithms.core.arrays import F32, Shape
 from boldstream.algorithms.errors import InputError
 
 NullKind = Literal["white", "ar", "smooth"]

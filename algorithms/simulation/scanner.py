@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from boldstream.algorithms.arrays import F32, F64, Bools, Shape
+from boldstream.algorithms.core.arrays import F32, F64, Bools, Shape
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.hrf import regressor
 from boldstream.algorithms.motion import brain_mask, field_of_view_centre

@@ -12,7 +12,7 @@ from boldstream.service.cli import options
 from boldstream.service.cli.output import Advance, plain, progress
 
 if TYPE_CHECKING:
-    from boldstream.service.config import Source
+    from boldstream.service.server.config import Source
 
 Folder = Annotated[Path, Argument(metavar="FOLDER", help="Where the scanner exports.")]
 Echo = Annotated[str, Option(metavar="N", help="Which echo, or the word combined.")]
@@ -64,8 +64,8 @@ def receive(
     tr: options.Tr = None,
 ) -> None:
     """Take volumes from a DICOM, Pyneal, AFNI or vsend sender, until stopped."""
-    from boldstream.service.config import PORTS
     from boldstream.service.inputs.settings import require
+    from boldstream.service.server.config import PORTS
 
     require(kind.lower(), PORTS, "kind of sender")
     source = _source(kind.lower(), echo, series, tr, listen=listen, allow=allow or [])
@@ -81,7 +81,7 @@ def convert(
     first_number: FirstNumber = None,
 ) -> None:
     """Write the volumes that watch would send from a folder as one file."""
-    from boldstream.service.convert import convert
+    from boldstream.service.results.export.convert import convert
 
     source = _source("folder", echo, series, tr, folder=str(folder), first_number=first_number)
     with ExitStack() as stack:
@@ -101,7 +101,7 @@ def convert(
 def _source(
     kind: Any, echo: str, series: list[str] | None, tr: float | None, **more: Any
 ) -> "Source":
-    from boldstream.service.config import Source
+    from boldstream.service.server.config import Source
 
     return Source(kind, echo=echo, series=series or [], tr=tr, **more)
 
@@ -109,8 +109,8 @@ def _source(
 def _run(source: "Source", to: str, key: Path | None, insecure: bool) -> None:
     import logging
 
-    from boldstream.service.logs import start_logging
-    from boldstream.service.sources import Adapter
+    from boldstream.service.server.logs import start_logging
+    from boldstream.service.server.sources import Adapter
 
     start_logging("auto")
     log, stop = logging.getLogger(__name__), threading.Event()

@@ -28,7 +28,7 @@ def analyze(
     from boldstream.service.inputs.recording import open_recording
     from boldstream.service.inputs.settings import require
     from boldstream.service.protocols.load import load_setup, require_events
-    from boldstream.service.runs import offline
+    from boldstream.service.results import offline
     from boldstream.streaming import Map, Outbound, Quality
 
     setup = load_setup(protocol, events or (), contrast or (), tr, t1).with_detectors(

@@ -19,8 +19,8 @@ def build(
     out: Annotated[Path, Option(metavar="A", help="The atlas, which is one file.")],
 ) -> None:
     """Learn fuzzy templates from labelled, skull-stripped brains."""
-    from boldstream.service.anatomy import atlases
-    from boldstream.service.anatomy.structures import label_name
+    from boldstream.service.pipeline.anatomy import atlases
+    from boldstream.service.protocols.structures import label_name
 
     out = _file(out)
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -40,10 +40,10 @@ def label(
     """Label a T1-weighted image."""
     import numpy as np
 
-    from boldstream.algorithms.resampling import Image
-    from boldstream.service.anatomy import atlases
-    from boldstream.service.anatomy.structures import label_name
-    from boldstream.service.runs.nifti import check_image_name, write_image
+    from boldstream.algorithms.core.resampling import Image
+    from boldstream.service.pipeline.anatomy import atlases
+    from boldstream.service.protocols.structures import label_name
+    from boldstream.service.storage.nifti import check_image_name, write_image
     from boldstream.streaming.files.images import read_image
 
     check_image_name(out)

@@ -12,7 +12,7 @@ from boldstream.service.cli import options
 from boldstream.service.cli.output import plain
 
 if TYPE_CHECKING:
-    from boldstream.service.protocols.rehearsal import Rehearsal
+    from boldstream.service.protocols.design_check import DesignCheck
 
 
 def check(
@@ -25,9 +25,9 @@ def check(
 ) -> None:
     """Try a protocol before the subject is in the scanner, and draw its design."""
     from boldstream.service.inputs.settings import listed
+    from boldstream.service.protocols.design_check import check_design
     from boldstream.service.protocols.load import load_setup
-    from boldstream.service.protocols.rehearsal import rehearse
-    from boldstream.service.report.plots import design_plot
+    from boldstream.service.results.report.plots import design_plot
 
     if not (file or protocol or events):
         raise InputError("nothing to check; give a protocol file, or --events")
@@ -38,7 +38,7 @@ def check(
     if setup.events:
         if settings.tr is None:
             doubts.append("no TR is set, so the scanner's is used; drawn here with 2 s")
-        found = rehearse(setup, settings.tr or 2.0)
+        found = check_design(setup, settings.tr or 2.0)
         doubts += found.doubts
         _draw(found)
         if out:
@@ -60,7 +60,7 @@ def check(
     print("The protocol can be used." if not doubts else "The protocol can be used; see above.")
 
 
-def _draw(found: "Rehearsal") -> None:
+def _draw(found: "DesignCheck") -> None:
     import numpy as np
 
     names = [plain(name)[:24] for name in found.conditions]

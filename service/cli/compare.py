@@ -28,10 +28,10 @@ def compare(
     import numpy as np
 
     from boldstream.algorithms.detectors import DETECTORS
-    from boldstream.service.compare.comparison import Comparison
-    from boldstream.service.compare.points import read_points
     from boldstream.service.inputs.settings import require
-    from boldstream.service.runs.summary import FILE
+    from boldstream.service.results.compare.comparison import Comparison
+    from boldstream.service.results.compare.points import read_points
+    from boldstream.service.storage.summary import FILE
 
     if not (1 if points else 2) <= len(runs) <= _MOST_RUNS:
         raise InputError(f"give 2 to {_MOST_RUNS} runs, or one run and --points")

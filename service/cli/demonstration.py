@@ -7,15 +7,15 @@ from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.simulation import SimulatedScanner
-from boldstream.service import logs
 from boldstream.service.cli.output import plain, print_summary, progress
-from boldstream.service.config import DEFAULT_HTTP, Config
-from boldstream.service.example import CONTRASTS, demo_scanner, scan
-from boldstream.service.protocols.library import Library
+from boldstream.service.inputs.recording import paced
+from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.replay import paced
-from boldstream.service.runs.summary import read_summary
-from boldstream.service.server import Server
+from boldstream.service.server import logs
+from boldstream.service.server.config import DEFAULT_HTTP, Config
+from boldstream.service.server.server import Server
+from boldstream.service.storage.summary import read_summary
+from boldstream.service.validation.example import CONTRASTS, demo_scanner, scan
 from boldstream.streaming import Alert, Client, Map, Outbound, Quality, RunState, Sender
 
 _RUN = "demo"
@@ -50,7 +50,7 @@ def demonstrate(
 
 def _server(http: str | None, data_dir: Path) -> Server:
     def at(address: str) -> Server:
-        return Server(Config(_FREE, _FREE, address, str(data_dir)), Library(Setup()))
+        return Server(Config(_FREE, _FREE, address, str(data_dir)), ProtocolLibrary(Setup()))
 
     if http is None:
         with suppress(InputError):

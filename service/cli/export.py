@@ -17,6 +17,6 @@ def export(
     ] = None,
 ) -> None:
     """Turn a run's journal into BIDS: 4D NIfTI, sidecar, events and confounds."""
-    from boldstream.service.journal import export
+    from boldstream.service.results.export import bids
 
-    print(f"Wrote {plain(str(export.export(run, out, subject, task)))}")
+    print(f"Wrote {plain(str(bids.export(run, out, subject, task)))}")

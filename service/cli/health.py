@@ -15,7 +15,7 @@ def health(
     ] = "127.0.0.1:8765",
 ) -> int:
     """Ask whether a service is ready, with or without TLS; exit with 0 if so, else 1."""
-    from boldstream.service.config import split_address
+    from boldstream.service.server.config import split_address
 
     host, port = split_address(address)
     try:

@@ -16,7 +16,7 @@ def keys(
     ] = None,
 ) -> None:
     """Make the service's keys and token, and keys for its clients. None is ever replaced."""
-    from boldstream.streaming.keys import make_keys
+    from boldstream.streaming.transport.keys import make_keys
 
     files = make_keys(folder, client or ["scanner"])
     shown = plain(str(folder))

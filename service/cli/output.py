@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from boldstream.service.runs.summary import Summary
+    from boldstream.service.storage.summary import Summary
 
 Advance = Callable[[int, str], None]
 

@@ -28,11 +28,11 @@ def replay(
     import msgspec
 
     from boldstream.service.inputs.events import check_onsets
-    from boldstream.service.inputs.recording import open_recording
+    from boldstream.service.inputs.recording import open_recording, paced
     from boldstream.service.protocols.load import load_setup
-    from boldstream.service.replay import paced
-    from boldstream.streaming import RunStart, Sender, Structural, checks
+    from boldstream.streaming import RunStart, Sender, Structural
     from boldstream.streaming.files.images import read_image
+    from boldstream.streaming.messages import checks
 
     if not (speed == 0 or speed >= 0.001):
         raise InputError(f"--speed {speed:g}: give a positive number, or 0 for no waiting")

@@ -39,11 +39,11 @@ def serve(
     """Take volumes from a scanner and publish results, until stopped."""
     from msgspec.structs import replace
 
-    from boldstream.service.config import load_config
-    from boldstream.service.logs import start_logging
-    from boldstream.service.protocols.library import Library
+    from boldstream.service.protocols.library import ProtocolLibrary
     from boldstream.service.protocols.load import load_folder, load_setup
-    from boldstream.service.server import Server
+    from boldstream.service.server.config import load_config
+    from boldstream.service.server.logs import start_logging
+    from boldstream.service.server.server import Server
 
     flags = {"input": input, "output": output, "http": http}
     paths = {"data_dir": data_dir, "protocol": protocol, "keys": keys}
@@ -51,7 +51,7 @@ def serve(
     settings = replace(load_config(config), **given)
     settings = replace(settings, insecure=insecure or settings.insecure)
     file = Path(settings.protocol) if settings.protocol else None
-    library = Library(
+    library = ProtocolLibrary(
         load_setup(file, events or (), contrast or (), tr).with_detectors(detector or ()),
         [
             setup.with_detectors(detector or ())
@@ -65,7 +65,7 @@ def serve(
     print(f"volumes in   {server.subscriber.endpoint}")
     print(f"results out  {server.publisher.endpoint}")
     print(f"console      {server.http.url}")
-    print(f"runs         {server.store.root}")
+    print(f"runs         {server.data.root}")
     for source, adapter in zip(
         settings.sources, server.sources.adapters if server.sources else (), strict=True
     ):

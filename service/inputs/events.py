@@ -10,8 +10,8 @@ from pathlib import Path
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.table import Row, Table, find_table, to_number
-from boldstream.streaming.checks import check_event, check_events
 from boldstream.streaming.files.text import read_text
+from boldstream.streaming.messages.checks import check_event, check_events
 
 __all__ = ["check_onsets", "read_events"]
 

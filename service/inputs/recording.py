@@ -2,21 +2,24 @@
 
 import math
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from nibabel.openers import ImageOpener
 
-from boldstream.algorithms.arrays import F64, Shape
+from boldstream.algorithms.core.arrays import F64, Shape
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import Volume, checks, limits
+from boldstream.streaming import Volume
 from boldstream.streaming.files import timing
 from boldstream.streaming.files.images import load, reading
 from boldstream.streaming.files.kinds import find_kind
-from boldstream.streaming.series_kinds import BOLD
+from boldstream.streaming.messages import checks, limits
+from boldstream.streaming.messages.series_kinds import BOLD
 
 __all__ = ["Recording", "open_recording"]
 
@@ -133,3 +136,13 @@ def _check_complete(stored: Any) -> None:
         file.seek(needed - 1)
         if not file.read(1):
             raise EOFError
+
+
+def paced(volumes: Iterable[Volume], speed: float) -> Iterator[Volume]:
+    """Each volume when it is due at ``speed`` times real time; 0 does not wait."""
+    began = None
+    for volume in volumes:
+        began = began or time.monotonic()
+        if speed:
+            time.sleep(max(0.0, began + volume.index * volume.tr / speed - time.monotonic()))
+        yield replace(volume, replayed=True)

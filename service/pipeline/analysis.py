@@ -1,23 +1,37 @@
 """All of a run that needs its reference volume: the masks, the model and the maps."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F32, F64, Bools, Ints
-from boldstream.algorithms.detection.confirmed import Defer
-from boldstream.algorithms.detection.regions import Regions, find_regions
+from boldstream.algorithms.clustering.confirmed import Defer
+from boldstream.algorithms.clustering.mapping import (
+    TIERS,
+    ContrastMap,
+    DetectionSettings,
+    Mapper,
+    Tier,
+)
+from boldstream.algorithms.clustering.regions import Regions, find_regions
+from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import Contrast
+from boldstream.algorithms.glm.design import TaskDesign
+from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.model import ModelSettings, RecursiveGlm
-from boldstream.algorithms.lattice import Lattice
-from boldstream.algorithms.mapping import TIERS, ContrastMap, DetectionSettings, Mapper, Tier
 from boldstream.algorithms.motion import brain_mask
-from boldstream.algorithms.preprocessing import Prepared, PreprocessingSettings, Preprocessor
-from boldstream.algorithms.quality.breathing import BreathingFilter
+from boldstream.algorithms.preprocessing.breathing import BreathingFilter
+from boldstream.algorithms.preprocessing.preprocessor import (
+    Prepared,
+    PreprocessingSettings,
+    Preprocessor,
+)
+from boldstream.service.pipeline.confounds import ConfoundTable
 from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.protocols.schema import Design
 from boldstream.service.protocols.setup import Setup, StoredMask
@@ -25,10 +39,33 @@ from boldstream.streaming import Region
 
 LISTED = 50  # regions of each tier in a live message
 _FEWEST_VOXELS = 8
+_LAG = 5.0  # seconds; the response that far ahead has the timing of the task itself
+
+
+@dataclass(frozen=True)
+class AnalysedVolume:
+    """A volume once its maps are made, as quality control and the outputs get it.
+
+    ``raw`` is on the inner grid, and ``confounds`` is its row of the confound table. ``task`` has
+    each condition's expected response now and 5 s on, ``[2, conditions]``; ``responses`` has the
+    first of those rows by name. A block's response is 1.
+    """
+
+    index: int
+    raw: F32
+    prepared: Prepared
+    confounds: F64
+    task: F64
+    responses: dict[str, float]
+    maps: dict[str, ContrastMap]
 
 
 class Analysis:
-    """``complain`` hears of a mask that is no use, and what is done instead."""
+    """``complain`` is told of a mask that is no use, and of what is done instead.
+
+    ``regions`` has a mask over the lattice for each region of interest, and ``members`` the voxels
+    of those that are not empty.
+    """
 
     def __init__(
         self,
@@ -41,7 +78,8 @@ class Analysis:
     ) -> None:
         self._geometry, self._setup, self._complain = geometry, setup, complain
         protocol, inner = setup.protocol, geometry.inner
-        self.reference = reference
+        self.protocol, self.reference = protocol, reference
+        self.contrasts = {contrast.name: contrast for contrast in contrasts}
         self.lattice = Lattice(self._brain(reference))
         self._places = inner.input_places(self.lattice)
         # Takes the lattice's voxels in the input's order, which messages and files use.
@@ -49,6 +87,8 @@ class Analysis:
         self.brain = inner.turn_back(self.lattice.mask)
         self.inside = np.packbits(self.brain.ravel("F"))
         self.regions = {n: self._region(n) for n in protocol.regions if n not in setup.carried}
+        self.members: dict[str, Ints] = {}
+        self._list_members()
         self._search_waits = any(name in setup.carried for name in setup.search)
         self.search = None if self._search_waits else self._search()
 
@@ -62,33 +102,40 @@ class Analysis:
             ),
             self._breathing(),
         )
-        self.confounds = 6 if design.motion_regressors else 0
+        self.confounds = ConfoundTable.for_design(design)
         times = geometry.slice_times
         self.model = RecursiveGlm(
             self.lattice,
             geometry.tr,
             model_settings(design),
-            self.confounds,
+            len(self.confounds.columns),
             None if times is None else inner.along_last(np.array(times)),
         )
+        offsets = geometry.tr / 2 + np.array([0, _LAG])
+        self._task = TaskDesign(geometry.tr, offsets, design.hrf, ("canonical",))
         wanted = protocol.detection
         detection = DetectionSettings(wanted.alpha, wanted.s, wanted.provisional_s)
         self.mapper = Mapper(self.model, contrasts, detection, self.search, defer)
         if self._search_waits:
             self.mapper.hold()
 
+    def add_events(self, events: Sequence[Event]) -> None:
+        self.model.add_events(events)
+        self._task.add(events)
+
     def place(self, masks: Mapping[str, StoredMask]) -> None:
         """Take the carried regions, once. One that is not among ``masks`` could not be found."""
         for name in self._setup.carried:
             found = self._region(name, masks[name]) if name in masks else None
             self.regions[name] = np.zeros(self.lattice.count, bool) if found is None else found
+        self._list_members()
         if self._search_waits:
             self.search = self._search()
             self.mapper.search_in(self.search)
 
     def effect_images(self, name: str) -> dict[str, F32]:
         """A t contrast's percent change, estimate and variance, which is 0 where there is none."""
-        contrast, found = self.mapper.contrasts[name], self.mapper.statistic(name)
+        contrast, found = self.contrasts[name], self.mapper.statistic(name)
         change, estimate = self.model.percent_change(contrast), self.model.estimate(contrast)
         if change is None or estimate is None or found is None:
             return {}
@@ -96,9 +143,14 @@ class Analysis:
         values: dict[str, NDArray[Any]] = {"psc": change, "effect": estimate, "variance": error**2}
         return {key: self.image(each.astype(np.float32)) for key, each in values.items()}
 
-    def fit(self, index: int, volume: Prepared, horizon: int | None) -> None:
-        confounds = volume.motion[: self.confounds]
+    def fit(self, index: int, volume: Prepared, confounds: F64, horizon: int | None) -> None:
+        self.confounds.add(index, confounds)
         self.mapper.fit(index, volume.values, confounds, horizon, volume.lost)
+
+    def expected_responses(self, index: int) -> tuple[F64, dict[str, float]]:
+        """The ``task`` and ``responses`` of an `AnalysedVolume`. Indices only go up."""
+        task, conditions = self._task.rows(index), self._task.conditions
+        return task, {name: float(task[0, each.column]) for name, each in conditions.items()}
 
     def image(self, values: NDArray[Any]) -> NDArray[Any]:
         """A value per lattice voxel as an image on the input's grid, zero outside the brain."""
@@ -141,12 +193,15 @@ class Analysis:
                 regions = find_regions(
                     self.lattice, found.active[tier], found.z, self._geometry.inner.affine
                 )
-                change = self.model.percent_change(self.mapper.contrasts[name], regions.members)
+                change = self.model.percent_change(self.contrasts[name], regions.members)
                 yield (
                     tier,
                     regions,
                     None if change is None else regions.sums(change) / regions.sizes,
                 )
+
+    def _list_members(self) -> None:
+        self.members |= {n: np.flatnonzero(mask) for n, mask in self.regions.items() if mask.any()}
 
     def _breathing(self) -> BreathingFilter | None:
         band = self._setup.protocol.quality.breathing_per_min

@@ -6,8 +6,8 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F32, F64, Shape
-from boldstream.algorithms.orientation import Orientation
+from boldstream.algorithms.core.arrays import F32, F64, Shape
+from boldstream.algorithms.core.orientation import Orientation
 from boldstream.streaming import Volume
 
 _SAME_PLACE = 0.1  # mm; scanners round their positions

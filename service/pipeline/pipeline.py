@@ -1,36 +1,64 @@
-"""The way of one volume. It is causal, seeded and blind to the clock."""
+"""The analysis of one run. It is causal and seeded, and no result depends on the clock."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from time import perf_counter
 
 import msgspec
 import numpy as np
 
-from boldstream.algorithms.arrays import F32
-from boldstream.algorithms.detection.confirmed import Defer, at_once
+from boldstream.algorithms.clustering.confirmed import Defer, at_once
+from boldstream.algorithms.clustering.mapping import ContrastMap
+from boldstream.algorithms.core.arrays import F32
+from boldstream.algorithms.core.lattice import gather
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast
 from boldstream.algorithms.glm.events import Event
-from boldstream.algorithms.lattice import gather
-from boldstream.algorithms.mapping import ContrastMap
 from boldstream.algorithms.motion.rigid import head_scale
-from boldstream.algorithms.preprocessing import Prepared, ReferenceFinder
+from boldstream.algorithms.preprocessing.preprocessor import Prepared, ReferenceFinder
 from boldstream.service.inputs.events import check_onsets
-from boldstream.service.pipeline.analysis import Analysis
+from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
 from boldstream.service.pipeline.geometry import Geometry
-from boldstream.service.pipeline.monitor import Monitor
+from boldstream.service.pipeline.outputs import OUTPUTS, Output
 from boldstream.service.pipeline.plan import Plan
-from boldstream.service.pipeline.stopwatch import Stopwatch
+from boldstream.service.pipeline.quality_control import QualityControl
+from boldstream.service.pipeline.region_effects import RegionEffects
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming import Map, Quality, Volume
-from boldstream.streaming.series_kinds import BOLD, kind_of
+from boldstream.streaming.messages.series_kinds import BOLD, kind_of
+
+
+class Stopwatch:
+    """``laps`` holds the seconds that each stage of the latest volume took. It decides nothing."""
+
+    def __init__(self) -> None:
+        self.start()
+
+    def start(self) -> None:
+        self.laps: dict[str, float] = {}
+        self._last = perf_counter()
+
+    def lap(self, stage: str) -> None:
+        now = perf_counter()
+        self.laps[stage] = self.laps.get(stage, 0.0) + now - self._last
+        self._last = now
 
 
 class Pipeline:
-    """One run, from its ``first`` volume, which must then be given to `process` like the rest.
+    """Turns one run's volumes into maps and quality figures.
 
-    A fault in the setup must not cost a live run: it is worked around and listed in `problems`.
-    With ``strict`` it raises InputError instead. ``defer`` runs the slow jobs.
+    Parameters
+    ----------
+    first : Volume
+        Fixes the run's grid and timing. It must then be given to `process` like the rest.
+    setup : Setup
+        The protocol with its events and masks, as from `load_setup`.
+    defer : callable
+        Starts a slow job and returns a function that waits for its result. By default jobs run at
+        once. The results are the same either way.
+    strict : bool
+        Raise InputError for a fault in the setup. By default it is worked around and listed in
+        `problems`, so that it does not cost a live run.
     """
 
     def __init__(
@@ -43,7 +71,7 @@ class Pipeline:
             self._complain(f"the series is {self.kind}, not BOLD", "It gets no map.")
             self.setup = setup = setup.overridden(events=[])
         self.geometry = Geometry(first, setup.protocol.tr)
-        # The settings in force; ``setup`` stays as given, since a later run may take it over.
+        # These are the settings in force. ``setup`` stays as given, for a run that takes it over.
         self.protocol = setup.protocol.for_head(head_scale(first.shape, first.affine))
         if abs(first.tr / self.geometry.tr - 1) > 0.002:
             self.problems.append(
@@ -56,85 +84,108 @@ class Pipeline:
         self._finder: ReferenceFinder | None = ReferenceFinder(
             self.geometry.tr, setup.protocol.preprocessing.skip_volumes
         )
+        # These exist from the reference volume on.
         self.analysis: Analysis | None = None
-        self.monitor: Monitor | None = None
-        self.prepared: Prepared | None = None
+        self.quality_control: QualityControl | None = None
+        self._region_effects: RegionEffects | None = None
+        self._outputs: list[Output] = []
         self.reference_index: int | None = None
+        # These describe the latest volume.
         self.index = -1
-        self._tables_from = 0
-        self._latest: tuple[F32, int] | None = None  # the voxels, and how many volumes were missing
+        self.prepared: Prepared | None = None
         self.found: dict[str, ContrastMap] = {}
+        self._analysed: AnalysedVolume | None = None
+        self._missing = 0
+        self._tables_from = 0
         # As published, but for the first volumes, which are revised once there is a reference.
         self.quality: dict[int, Quality] = {}
         self.stopwatch = Stopwatch()
 
+    def process(self, volume: Volume) -> Iterator[Map | Quality]:
+        """Analyse the run's next volume.
+
+        Parameters
+        ----------
+        volume : Volume
+            On the first volume's grid, with a higher index than any before.
+
+        Yields
+        ------
+        Map or Quality
+            A map for each contrast as soon as it is ready, and then the quality figures.
+        """
+        yield from self.analyse(volume)
+        yield self.measure_quality()
+
+    def analyse(self, volume: Volume) -> Iterator[Map]:
+        """Do the first half of `process`: correct motion, fit the model, and detect."""
+        assert volume.index > self.index
+        self._missing, self.index = volume.index - self.index - 1, volume.index
+        self.stopwatch.start()
+        if self._finder and volume.slice_times:
+            self._adopt_times(volume, self._finder)
+        raw = self.geometry.voxels(volume)
+        self.prepared = self._prepare(raw)
+        self.stopwatch.lap("motion")
+        if self.prepared:
+            self._analysed = self._fit(self.index, raw, self.prepared)
+        self.stopwatch.lap("model")
+        if not self.has_maps:
+            return
+        if self.analysis and self._analysed:
+            self.found = self.analysis.mapper.maps(self.index)
+            self._analysed = replace(self._analysed, maps=self.found)
+        for contrast in self.contrasts:
+            found = self.map(contrast.name)
+            self.stopwatch.lap("detection")
+            yield found
+            self.stopwatch.lap("publish")
+
+    def measure_quality(self) -> Quality:
+        """Do the second half of `process`: the figures and outputs of the volume just analysed."""
+        quality = self._basic(self.index, self.prepared, self._missing)
+        if self._analysed:
+            quality = self._complete(quality, self._analysed)
+        self.quality[self.index] = quality
+        self.stopwatch.lap("quality")
+        return quality
+
     @property
     def has_maps(self) -> bool:
-        """A run with no events gets motion and quality only."""
+        """Whether the run has events. One without gets motion and quality only."""
         return bool(self.plan.events)
 
     def update(self, events: Sequence[Event], volumes: int | None) -> None:
-        """Add events that `Plan.check` has passed, or change the planned length."""
+        """Add events that begin after the volumes so far, or set the planned number of volumes."""
         events = events if self.kind == BOLD else ()
         self.plan.update(events, volumes)
-        if self.analysis and self.monitor:
-            self.analysis.model.add_events(events)
-            self.monitor.add_events(events)
+        if self.analysis and self._region_effects:
+            self.analysis.add_events(events)
+            self._region_effects.add_events(events)
 
     def place(self, masks: Mapping[str, StoredMask]) -> None:
         """Follow the regions that a registration has brought, from the next volume on."""
-        assert self.analysis and self.monitor
+        assert self.analysis and self._region_effects
         self.analysis.place(masks)
-        self.monitor.follow(self.setup.carried)
+        self._region_effects.follow(self.setup.carried)
 
     @property
     def placing_due(self) -> bool:
-        """A fixed volume, so that the maps do not depend on how fast the registration was."""
+        """Whether it is time for `place`.
+
+        That is a fixed volume, so that the maps do not depend on how fast the registration was.
+        """
         if self.analysis is None or self.analysis.regions.keys() >= {*self.setup.carried}:
             return False
         waited = (self.index - (self.reference_index or 0)) * self.geometry.tr
         return waited >= self.setup.protocol.anatomy.wait_s
 
-    def process(self, volume: Volume) -> Iterator[Map | Quality]:
-        """The results for a volume, each as soon as it is ready. Indices only go up."""
-        yield from self.analyse(volume)
-        yield self.measure_quality()
-
-    def analyse(self, volume: Volume) -> Iterator[Map]:
-        """The first half of `process`: correct motion, fit the model, and detect."""
-        assert volume.index > self.index
-        missing = volume.index - self.index - 1
-        self.index = index = volume.index
-        self.stopwatch.start()
-        if self._finder and volume.slice_times:
-            self._adopt_times(volume, self._finder)
-        voxels = self.geometry.voxels(volume)
-        self._latest = voxels, missing
-        self.prepared = prepared = self._prepare(voxels)
-        self.stopwatch.lap("motion")
-        if prepared and not prepared.excluded:
-            self._fit(index, prepared)
-        self.stopwatch.lap("model")
-        if self.has_maps:
-            self.found = self.analysis.mapper.maps(index) if self.analysis else {}
-            for contrast in self.contrasts:
-                found = self.map(contrast.name)
-                self.stopwatch.lap("detection")
-                yield found
-                self.stopwatch.lap("publish")
-
-    def measure_quality(self) -> Quality:
-        """The second half of `process`: the figures of the volume that was just analysed."""
-        assert self._latest
-        (voxels, missing), index, prepared = self._latest, self.index, self.prepared
-        self.quality[index] = quality = self._basic(index, prepared, missing)
-        if self.monitor and prepared:
-            self.quality[index] = self.monitor.judge(quality, voxels, prepared, self.found)
-        self.stopwatch.lap("quality")
-        return self.quality[index]
+    def shortfall(self, contrast: str) -> float:
+        """Estimate how many times as long the run must be for a first voxel to be confirmed."""
+        return self.analysis.mapper.shortfall(contrast) if self.analysis else np.inf
 
     def take_problems(self) -> list[str]:
-        """The `problems` that have come up since the last call."""
+        """Hand over the `problems` that have come up since the last call."""
         problems, self.problems = self.problems, []
         return problems
 
@@ -143,7 +194,7 @@ class Pipeline:
         self._tables_from = index
 
     def final_map(self, name: str) -> Callable[[], Map]:
-        """A job for any thread that gives the latest map with all its regions and p-values."""
+        """Make a job for any thread that gives the latest map with all its regions and p-values."""
         latest, found = self.map(name), self.found.get(name)
         if self.analysis is None or found is None:
             return lambda: latest
@@ -151,7 +202,7 @@ class Pipeline:
         return lambda: msgspec.structs.replace(latest, regions=table())
 
     def map(self, name: str, final: bool = False) -> Map:
-        """A contrast's latest map. The ``final`` one takes seconds, for its p-values."""
+        """Give a contrast's latest map. The ``final`` one takes seconds, for its p-values."""
         if final:
             return self.final_map(name)()
         geometry, analysis, found = self.geometry, self.analysis, self.found.get(name)
@@ -188,31 +239,44 @@ class Pipeline:
             self._finder = None
         return self.analysis.preprocessor.prepare(voxels) if self.analysis else None
 
-    def _fit(self, index: int, prepared: Prepared) -> None:
+    def _fit(self, index: int, raw: F32, prepared: Prepared) -> AnalysedVolume:
         assert self.analysis
-        self.analysis.fit(index, prepared, self.plan.horizon)
-        self.plan.fitted(index)
+        confounds = self.analysis.confounds.measure(prepared)
+        if not prepared.excluded:
+            self.analysis.fit(index, prepared, confounds, self.plan.horizon)
+            self.plan.fitted(index)
+        task, responses = self.analysis.expected_responses(index)
+        return AnalysedVolume(index, raw, prepared, confounds, task, responses, {})
 
     def _begin(self, early: list[tuple[int, F32]]) -> None:
         """Start the analysis, given the volumes up to and including the reference."""
         first, reference = early.pop()
         self.reference_index = first
         setup = msgspec.structs.replace(self.setup, protocol=self.protocol)
-        analysis = Analysis(
+        self.analysis = analysis = Analysis(
             reference, self.geometry, setup, self.contrasts, self._defer, self._complain
         )
-        self.analysis = analysis
-        self.monitor = Monitor(analysis, self.geometry, self.protocol.quality)
-        analysis.model.add_events(self.plan.events)
-        self.monitor.add_events(self.plan.events)
+        self.quality_control = QualityControl(analysis, self.geometry)
+        self._region_effects = RegionEffects(analysis, self.geometry.voxel_mm3)
+        self._outputs = [make(analysis) for make in OUTPUTS]
+        analysis.add_events(self.plan.events)
+        self._region_effects.add_events(self.plan.events)
         for index, voxels in early:
             prepared = replace(analysis.preprocessor.prepare(voxels), excluded="settling")
             self.quality[index] = self._basic(index, prepared, self.quality[index].missing)
         analysis.preprocessor.restart()
         prepared = analysis.preprocessor.prepare(reference, is_reference=True)
-        self._fit(first, prepared)
         basic = self._basic(first, prepared, self.quality[first].missing)
-        self.quality[first] = self.monitor.judge(basic, reference, prepared, {})
+        self.quality[first] = self._complete(basic, self._fit(first, reference, prepared))
+
+    def _complete(self, basic: Quality, volume: AnalysedVolume) -> Quality:
+        assert self.quality_control and self._region_effects
+        outputs = {k: v for output in self._outputs for k, v in output.measure(volume).items()}
+        return msgspec.structs.replace(
+            self.quality_control.measure(basic, volume),
+            outputs=outputs,
+            regions=self._region_effects.measure(volume, outputs),
+        )
 
     def _basic(self, index: int, prepared: Prepared | None, missing: int) -> Quality:
         if prepared is None:

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from boldstream.algorithms.detection.spending import horizon
+from boldstream.algorithms.clustering.spending import horizon
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
-from boldstream.streaming import checks
+from boldstream.streaming.messages import checks
 
 _GRACE = 2.0  # seconds for which a response has hardly begun
 _LAG = 6.0  # seconds from an event to its response

@@ -10,7 +10,7 @@ from boldstream.streaming import RunStart
 from boldstream.streaming.adapters.options import fits
 
 
-class Library:
+class ProtocolLibrary:
     """``default`` is for a run that names none."""
 
     def __init__(self, default: Setup, others: Iterable[Setup] = ()) -> None:

@@ -11,8 +11,8 @@ from boldstream.service.inputs.events import check_onsets, read_events
 from boldstream.service.inputs.settings import SettingError, SettingsFile, at, beside, listed
 from boldstream.service.protocols.schema import MNI152, Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
-from boldstream.streaming import checks, limits
 from boldstream.streaming.files.images import read_mask
+from boldstream.streaming.messages import checks, limits
 
 __all__ = ["load_folder", "load_setup", "require_events"]
 

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 from boldstream.algorithms.detectors import DetectorName
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.hrf import HrfName
-from boldstream.service.anatomy.structures import label_numbers
 from boldstream.service.inputs.settings import Section, at, listed, require
-from boldstream.service.triggers.rules import Rule, check_rules
-from boldstream.streaming import checks, limits
+from boldstream.service.protocols.rules.rule import Rule, check_rules
+from boldstream.service.protocols.structures import label_numbers
+from boldstream.streaming.messages import checks, limits
 
 Positive = Annotated[float, Meta(gt=0, le=1e6)]
 NotNegative = Annotated[float, Meta(ge=0, le=1e6)]

@@ -11,15 +11,15 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F64, Bools, Shape
+from boldstream.algorithms.core.arrays import F64, Bools, Shape
 from boldstream.algorithms.detectors import DETECTORS
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast, parse_contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.settings import at, listed, require
 from boldstream.service.protocols.schema import Protocol, RegionSpec
-from boldstream.streaming import checks
 from boldstream.streaming.files.images import resample_nearest
+from boldstream.streaming.messages import checks
 
 _MAX_MASK_VOXELS = 2**27
 

@@ -4,12 +4,12 @@ import time
 from typing import NamedTuple
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.protocols.library import Library
+from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.session.matching import interrupted
 from boldstream.service.session.state import ANY, Announcement, SessionState
 from boldstream.streaming import Volume
-from boldstream.streaming.series_kinds import BOLD, kind_of
+from boldstream.streaming.messages.series_kinds import BOLD, kind_of
 
 _LATELY = 900.0  # seconds
 
@@ -22,7 +22,7 @@ class Problem(NamedTuple):
 
 
 def choose_setup(
-    first: Volume, state: SessionState, library: Library
+    first: Volume, state: SessionState, library: ProtocolLibrary
 ) -> tuple[Setup, list[Problem]]:
     """The setup of a run that begins with this volume."""
     announcement = state.announcement_for(first.run)
@@ -49,7 +49,10 @@ def choose_setup(
 
 
 def announced_setup(
-    announcement: Announcement | None, series: str | None, state: SessionState, library: Library
+    announcement: Announcement | None,
+    series: str | None,
+    state: SessionState,
+    library: ProtocolLibrary,
 ) -> tuple[Setup, list[Problem]]:
     """The setup that an announcement asks for; without one, that of an unannounced run."""
     problems = []

@@ -9,15 +9,15 @@ from concurrent.futures import Future
 from contextlib import suppress
 from functools import lru_cache, partial
 
+from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.resampling import Image
-from boldstream.service.anatomy.job import coregistration_job
-from boldstream.service.anatomy.results import Survey
-from boldstream.service.anatomy.subject import Subject
-from boldstream.service.protocols.library import Library
-from boldstream.service.runs.run import Run
+from boldstream.service.pipeline.anatomy.coregistration import coregistration_job
+from boldstream.service.pipeline.anatomy.results import Coregistration
+from boldstream.service.pipeline.anatomy.subject import Subject
+from boldstream.service.pipeline.run import Run
+from boldstream.service.protocols.library import ProtocolLibrary
+from boldstream.service.runtime import lower_priority
 from boldstream.service.session.live_run import LiveRun
-from boldstream.service.sidelines import give_way
 from boldstream.streaming import Outbound, Structural
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class CoregistrationWorker:
         self._jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         self._thread: threading.Thread | None = None
 
-    def offer(self, structural: Structural, library: Library) -> None:
+    def offer(self, structural: Structural, library: ProtocolLibrary) -> None:
         """Begin at once on whatever a protocol may come to ask of it."""
         subject = lru_cache(1)(lambda: Subject(Image(structural.data, structural.affine)))
         self._latest = mine = structural.study, time.monotonic(), subject
@@ -56,8 +56,10 @@ class CoregistrationWorker:
             sent = self._sent(run.study)
             # A T1 that is yet to come still has until the regions are due.
             if sent or "t1" in run.setup.files or run.placing_due or _needs_no_t1(run):
-                run.await_coregistration(result := Future[Survey]())
-                self._submit(partial(_settle, result, coregistration_job(run, sent)))
+                run.await_coregistration(result := Future[Coregistration]())
+                epi = Image(run.brain.reference, run.affine)
+                job = coregistration_job(run.setup, epi, run.brain.mask, sent)
+                self._submit(partial(_settle, result, job))
         if run.coregistration and run.coregistration.done():
             found = run.coregistration.result()
             for problem in found.problems:
@@ -79,7 +81,7 @@ class CoregistrationWorker:
         self._jobs.put(job)
 
     def _work(self) -> None:
-        give_way()
+        lower_priority()
         while True:
             try:
                 self._jobs.get()()
@@ -92,9 +94,9 @@ def _needs_no_t1(run: Run) -> bool:
     return {setup.protocol.regions[name].space for name in setup.carried} == {"run"}
 
 
-def _settle(future: Future[Survey], job: Callable[[], Survey]) -> None:
+def _settle(future: Future[Coregistration], job: Callable[[], Coregistration]) -> None:
     try:
         future.set_result(job())
     except Exception as error:
-        future.set_result(Survey(problems=[f"Anatomy is not used, as it failed: {error}."]))
+        future.set_result(Coregistration(problems=[f"Anatomy is not used, as it failed: {error}."]))
         raise

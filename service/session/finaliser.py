@@ -10,12 +10,12 @@ from functools import partial
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.runs.final import FinalState
-from boldstream.service.runs.folder import write_alerts, write_results
-from boldstream.service.runs.saved import read_alerts
-from boldstream.service.runs.store import Store
+from boldstream.service.pipeline.snapshot import FinalState
+from boldstream.service.results.folder.reader import read_alerts
+from boldstream.service.results.folder.writer import write_alerts, write_results
 from boldstream.service.session.announcements import Problem
 from boldstream.service.session.live_run import LiveRun
+from boldstream.service.storage.data_folder import DataFolder
 from boldstream.streaming import RunState
 
 log = logging.getLogger(__name__)
@@ -41,8 +41,8 @@ class Finaliser:
     A run that may yet go on is kept in memory after its save too, until `release`.
     """
 
-    def __init__(self, store: Store) -> None:
-        self._store, self._thread = store, ThreadPoolExecutor(1, "finaliser")
+    def __init__(self, data: DataFolder) -> None:
+        self._data, self._thread = data, ThreadPoolExecutor(1, "finaliser")
         self._closing, self._wake = False, threading.Event()
         # The lock is held for a folder's renaming at the most.
         self._lock = threading.Lock()
@@ -75,7 +75,7 @@ class Finaliser:
         self._wake.set()
         try:
             if save.done:
-                self._store.reopen(id)
+                self._data.reopen(id)
         except OSError:
             save.live.close()
             raise
@@ -103,7 +103,7 @@ class Finaliser:
             save.live.acknowledge(int(alert.rpartition(":")[2]))
 
         def mark() -> None:
-            if folder := self._store.folder(id):
+            if folder := self._data.folder(id):
                 alerts = read_alerts(folder)
                 write_alerts(
                     folder, [replace(a, acknowledged=True) if a.id == alert else a for a in alerts]
@@ -167,15 +167,15 @@ class Finaliser:
             if self._is_wanted(save):
                 log.exception("could not write the results of run %r", live.run.name)
             failure = str(error) or type(error).__name__
-        self._store.sync(id)
+        self._data.sync(id)
         with self._lock:
             if not self._is_wanted(save):
                 return
-            folder = str(self._store.finish(id))
+            folder = str(self._data.finish(id))
             save.done, save.final = True, None
             state = live.state("saved", failure and f"only the journal was saved: {failure}")
             self._news.append(replace(state, folder=folder, regions=regions))
-        self._store.sync_names()
+        self._data.sync_names()
 
     def _report(self, save: _Save, reason: str) -> None:
         message = (

@@ -11,16 +11,16 @@ from typing import Self
 
 from msgspec import Raw
 
-from boldstream.service.journal import records
-from boldstream.service.journal.reader import update_of, volume_of
-from boldstream.service.journal.writer import JournalWriter
+from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.setup import Setup, StoredMask
-from boldstream.service.runs.run import Run
 from boldstream.service.session.arrivals import Arrival, ArrivalClock, ReorderBuffer
 from boldstream.service.session.matching import RunIdentity
+from boldstream.service.storage.journal import records
+from boldstream.service.storage.journal.reader import update_of, volume_of
+from boldstream.service.storage.journal.writer import JournalWriter
 from boldstream.streaming import Outbound, RunState, RunUpdate, Volume, encode
-from boldstream.streaming.delivery import Stamp
-from boldstream.streaming.outbound import Stage
+from boldstream.streaming.messages.outbound import Stage
+from boldstream.streaming.transport.delivery import Stamp
 
 log = logging.getLogger(__name__)
 

@@ -10,10 +10,10 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from boldstream.algorithms.arrays import Shape
+from boldstream.algorithms.core.arrays import Shape
 from boldstream.service.pipeline.geometry import grid_change
 from boldstream.streaming import Volume
-from boldstream.streaming.delivery import Stamp
+from boldstream.streaming.transport.delivery import Stamp
 
 # For how many seconds a run that nobody ended can be taken up again. Reconstruction can lag for
 # minutes; a run that another has followed goes on only if two senders are at work.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.journal import records
-from boldstream.service.journal.reader import JournalReader, volume_of
 from boldstream.service.session.live_run import LiveRun
+from boldstream.service.storage.journal import records
+from boldstream.service.storage.journal.reader import JournalReader, volume_of
 from boldstream.streaming import Alert, Outbound
 
 

@@ -8,11 +8,9 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.protocols.library import Library
-from boldstream.service.runs import layout, summary
-from boldstream.service.runs.saved import read_snapshot
-from boldstream.service.runs.snapshot import Snapshot
-from boldstream.service.runs.store import CURRENT, Store
+from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.protocols.library import ProtocolLibrary
+from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.session import matching
 from boldstream.service.session.announcements import Problem, choose_setup
 from boldstream.service.session.finaliser import Finaliser
@@ -21,8 +19,10 @@ from boldstream.service.session.matching import RunIdentity
 from boldstream.service.session.recovery import Recovered, replay
 from boldstream.service.session.state import SessionState
 from boldstream.service.session.status import Status
+from boldstream.service.storage import layout, summary
+from boldstream.service.storage.data_folder import CURRENT, DataFolder
 from boldstream.streaming import Outbound, Volume
-from boldstream.streaming.series_kinds import BOLD, kind_of
+from boldstream.streaming.messages.series_kinds import BOLD, kind_of
 
 log = logging.getLogger(__name__)
 
@@ -41,10 +41,12 @@ class Runs:
     ``open`` has the runs in progress by id, oldest first; several only with two senders.
     """
 
-    def __init__(self, store: Store, library: Library, state: SessionState, status: Status) -> None:
-        self._store, self._library, self._state, self._status = store, library, state, status
+    def __init__(
+        self, data: DataFolder, library: ProtocolLibrary, state: SessionState, status: Status
+    ) -> None:
+        self._data, self._library, self._state, self._status = data, library, state, status
         self.open: dict[str, LiveRun] = {}
-        self.finaliser = Finaliser(store)
+        self.finaliser = Finaliser(data)
         self.replayed = 0  # volumes read back from journals so far
         self._concurrent: set[str] = set()  # runs that a new one does not end
 
@@ -84,7 +86,7 @@ class Runs:
         """A run by its id; "current" is the one on show. Any thread may ask. May read a folder."""
         id = (self._status.run_id or "") if id == CURRENT else id
         live = self.open.get(id) or self.finaliser.unsaved.get(id)
-        if live is None and (folder := self._store.folder(id)):
+        if live is None and (folder := self._data.folder(id)):
             stamps = [(folder / name).stat().st_mtime_ns for name in (summary.FILE, layout.ALERTS)]
             return _read_saved(folder, *stamps)
         if (run := live.run if live else self._status.run) and run.id == id:
@@ -102,7 +104,7 @@ class Runs:
         setup, problems = choose_setup(first, self._state, self._library)
         if replacing:
             setup, problems = replacing.run.current_setup(), []
-        live = LiveRun.begin(self._store.workspace(self._store.new_id(first.run)), first, setup)
+        live = LiveRun.begin(self._data.workspace(self._data.new_id(first.run)), first, setup)
         self._add(live)
         yield replace(live.state("started"), index=first.index)
         for problem in problems:
@@ -123,7 +125,7 @@ class Runs:
             if kept := self.finaliser.take_back(id):
                 found = Recovered(kept, [], [])
             else:
-                found = replay(self._store.reopen(id))
+                found = replay(self._data.reopen(id))
                 self.replayed += found.live.run.volumes
         except Exception as error:
             yield from self.set_aside(id, error)
@@ -168,7 +170,7 @@ class Runs:
             live.close()
             live.run.end("error")
             yield live.state("failed", f"set aside: {error}")
-        folder = self._store.set_aside(id)
+        folder = self._data.set_aside(id)
         yield Problem(
             "recovery",
             f"Run {id} could not go on ({error}), and is set aside in {folder}. "

@@ -6,12 +6,12 @@ from contextlib import suppress
 from functools import partial
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.compare.repeats import Repeats
-from boldstream.service.runs.connectivity import connectivity
-from boldstream.service.runs.opinions import Consultant
-from boldstream.service.runs.run import Run
-from boldstream.service.runs.snapshot import Snapshot
-from boldstream.service.sidelines import Sidelines
+from boldstream.service.pipeline.run import Run
+from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.results.compare.repeats import Repeats
+from boldstream.service.results.secondary.connectivity import connectivity
+from boldstream.service.results.secondary.detectors import DetectorRunner
+from boldstream.service.runtime import LatestJobWorker
 from boldstream.streaming import Connectivity, Opinion
 
 
@@ -22,7 +22,7 @@ class SecondaryAnalyses:
     """
 
     def __init__(self, snapshot: Callable[[str], Snapshot], changed: Callable[[], None]) -> None:
-        self._snapshot, self._worker = snapshot, Sidelines(changed)
+        self._snapshot, self._worker = snapshot, LatestJobWorker(changed)
         self._following: str | None = None
         self._due = 0.0
         self._news: deque[Opinion | Connectivity] = deque()
@@ -57,14 +57,14 @@ class SecondaryAnalyses:
     def opinion(
         self, id: str, index: int, contrast: str, detector: str, pinned: bool = False
     ) -> Opinion | None:
-        def job(consultant: Consultant) -> Opinion:
-            found = consultant.opinion(run := self._snapshot(id))
+        def job(runner: DetectorRunner) -> Opinion:
+            found = runner.opinion(run := self._snapshot(id))
             if run.ended_by is None:
                 self._news.append(found)
             return found
 
         def make() -> Callable[[], Opinion]:
-            return partial(job, Consultant(detector, contrast))
+            return partial(job, DetectorRunner(detector, contrast))
 
         return self._worker.ask((id, contrast, detector), index, make, pinned)
 

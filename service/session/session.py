@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from time import perf_counter
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.protocols.library import Library
-from boldstream.service.runs.run import Timing
-from boldstream.service.runs.saved import read_alerts
-from boldstream.service.runs.store import Store
+from boldstream.service.pipeline.run import Timing
+from boldstream.service.protocols.library import ProtocolLibrary
+from boldstream.service.results.folder.reader import read_alerts
 from boldstream.service.session import matching
 from boldstream.service.session.announcements import OverdueCheck, Problem, announced_setup
 from boldstream.service.session.coregistration import CoregistrationWorker
@@ -20,6 +19,7 @@ from boldstream.service.session.runs import Runs
 from boldstream.service.session.secondary import SecondaryAnalyses
 from boldstream.service.session.state import SessionState
 from boldstream.service.session.status import Status
+from boldstream.service.storage.data_folder import DataFolder
 from boldstream.streaming import (
     Inbound,
     Notice,
@@ -31,7 +31,7 @@ from boldstream.streaming import (
     Structural,
     Volume,
 )
-from boldstream.streaming.delivery import Stamp
+from boldstream.streaming.transport.delivery import Stamp
 
 log = logging.getLogger(__name__)
 
@@ -54,16 +54,16 @@ class Session:
 
     def __init__(
         self,
-        store: Store,
-        library: Library,
+        data: DataFolder,
+        library: ProtocolLibrary,
         publish: Callable[[Outbound], None],
         silence: float,
         patience: float,
     ) -> None:
-        self._store, self._sink, self._silence = store, publish, silence
+        self._data, self._sink, self._silence = data, publish, silence
         self.lock, self.library = threading.Lock(), library
-        self.status, self.state = Status(), SessionState(store.state_file)
-        self.runs = Runs(store, library, self.state, self.status)
+        self.status, self.state = Status(), SessionState(data.state_file)
+        self.runs = Runs(data, library, self.state, self.status)
         self.secondary = SecondaryAnalyses(self.runs.snapshot, self.status.changed)
         self._coregistration = CoregistrationWorker()
         self._overdue = OverdueCheck(self.state, patience)
@@ -141,7 +141,7 @@ class Session:
     def recover(self) -> dict[str, int]:
         """Take up the runs that a crash left. Returns the message that is due from each sender."""
         due = dict(self.state.senders)
-        for id in self._store.unfinished():
+        for id in self._data.unfinished():
             try:
                 self._publish(self.runs.resume(id, "restart"))
                 if live := self.runs.open.get(id):
@@ -197,7 +197,7 @@ class Session:
                 self._publish(live.acknowledge(int(number)))
             return known
         closed = self.status.acknowledged(lambda each: each.id == alert)
-        folder = self._store.folder(id)
+        folder = self._data.folder(id)
         if not (closed or (folder and any(each.id == alert for each in read_alerts(folder)))):
             return False
         self.runs.finaliser.acknowledge(id, alert)

@@ -9,8 +9,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from boldstream.service.session.matching import RunIdentity
-from boldstream.streaming import Event, RunStart, RunUpdate, checks
-from boldstream.streaming.delivery import Stamp
+from boldstream.streaming import Event, RunStart, RunUpdate
+from boldstream.streaming.messages import checks
+from boldstream.streaming.transport.delivery import Stamp
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from itertools import count
 
 from msgspec.structs import replace
 
-from boldstream.service.runs.run import Run
+from boldstream.service.pipeline.run import Run
 from boldstream.streaming import Alert, Outbound, Quality, RunState
 
 _MOST_OPEN = 200

@@ -8,12 +8,12 @@ import numpy as np
 
 from boldstream.algorithms.anatomy.atlas import Atlas, Example, Space
 from boldstream.algorithms.anatomy.linear import coregister
+from boldstream.algorithms.core.resampling import Image, inverse, moved
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.rigid import rigid_matrix
-from boldstream.algorithms.reliability import dice
-from boldstream.algorithms.resampling import Image, inverse, moved
-from boldstream.service.anatomy.atlases import bring, read_subject
-from boldstream.service.anatomy.structures import STRUCTURES
+from boldstream.algorithms.quality.reliability import dice
+from boldstream.service.pipeline.anatomy.atlases import bring, read_subject
+from boldstream.service.protocols.structures import STRUCTURES
 from boldstream.service.validation.experiment import Experiment, Figure, met
 from boldstream.service.validation.runs import Stretch
 from boldstream.streaming.files.images import read_image

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from boldstream.algorithms.arrays import F32, F64, Shape
-from boldstream.algorithms.detection.clustering import Clusterer
-from boldstream.algorithms.lattice import Lattice
+from boldstream.algorithms.clustering.contextual import Clusterer
+from boldstream.algorithms.core.arrays import F32, F64, Shape
+from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.motion.accuracy import movement_errors
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.validation.experiment import Experiment, Figure, interval, met, rate

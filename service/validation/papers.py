@@ -7,16 +7,16 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, signal, stats
 
-from boldstream.algorithms.arrays import F32, F64, Bools
 from boldstream.algorithms.connectivity.network import edge_probabilities
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.lattice import Lattice
+from boldstream.algorithms.core.smoothing import FWHM
 from boldstream.algorithms.detectors import DETECTORS, Scene
 from boldstream.algorithms.detectors.fuzzy import fuse
 from boldstream.algorithms.detectors.random_field import large_clusters
 from boldstream.algorithms.glm.contrasts import DEFAULT
 from boldstream.algorithms.glm.hrf import regressor, respond, varied_responses
 from boldstream.algorithms.glm.tails import exact_z
-from boldstream.algorithms.lattice import Lattice
-from boldstream.algorithms.smoothing import FWHM
 from boldstream.service.validation.experiment import Experiment, Figure, met
 from boldstream.streaming import Event
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from boldstream.algorithms.arrays import Bools
+from boldstream.algorithms.core.arrays import Bools
 from boldstream.algorithms.motion import brain_mask
 from boldstream.service.inputs.recording import open_recording
 from boldstream.service.pipeline import Pipeline

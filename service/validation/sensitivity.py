@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 from scipy import ndimage
 
-from boldstream.algorithms.arrays import Bools
+from boldstream.algorithms.core.arrays import Bools
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import regressor

@@ -8,18 +8,18 @@ import numpy as np
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.example import example_epi
 from boldstream.service.inputs.recording import open_recording
 from boldstream.service.protocols.schema import Detection, Preprocessing
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.validation import (
     anatomy,
+    detectors,
     false_alarms,
     foundations,
-    opinions,
     papers,
     sensitivity,
 )
+from boldstream.service.validation.example import example_epi
 from boldstream.service.validation.experiment import Experiment
 from boldstream.service.validation.runs import Stretch
 
@@ -75,7 +75,7 @@ def experiments(
         "clustering": lambda: foundations.clustering(sizes.null_maps, seed),
         "motion": motion,
         "simulated": lambda: false_alarms.simulated(anywhere, sizes.runs, seed),
-        "fields": lambda: opinions.smooth_fields(sizes.null_maps // 4, seed),
+        "fields": lambda: detectors.smooth_fields(sizes.null_maps // 4, seed),
         "rajapakse": lambda: papers.rajapakse(sizes.images, seed),
         "zhou": lambda: papers.zhou(seed),
         "network": lambda: papers.network(max(sizes.images, 10), seed),
@@ -88,7 +88,7 @@ def experiments(
         found["planted"] = lambda: sensitivity.planted(
             anywhere, whole, sizes.placings, seed, sizes.comparisons
         )
-        found["detectors"] = lambda: opinions.resting(invented, whole, sizes.images, seed)
+        found["detectors"] = lambda: detectors.resting(invented, whole, sizes.images, seed)
         if sizes.comparisons:
             found["phantom"] = lambda: sensitivity.phantom(anywhere, whole)
     if task:

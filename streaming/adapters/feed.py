@@ -5,9 +5,9 @@ import threading
 import time
 from collections.abc import Callable
 
-from boldstream.streaming import limits
-from boldstream.streaming.errors import MessageError
-from boldstream.streaming.inbound import Inbound, Notice, Structural, Volume
+from boldstream.streaming.messages import limits
+from boldstream.streaming.messages.errors import MessageError
+from boldstream.streaming.messages.inbound import Inbound, Notice, Structural, Volume
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import checks
+from boldstream.streaming.messages import checks
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F64, Bools, Shape
+from boldstream.algorithms.core.arrays import F64, Bools, Shape
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming.checks import check_affine
 from boldstream.streaming.files.text import unreadable, warn_once
+from boldstream.streaming.messages.checks import check_affine
 
 UNORIENTED = "the header has no orientation, so left and right are unknown"
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from nibabel.filename_parser import splitext_addext
 
-from boldstream.streaming import series_kinds as kinds
 from boldstream.streaming.files.timing import Sidecar
+from boldstream.streaming.messages import series_kinds as kinds
 
 _SUFFIXES = {
     kinds.BOLD: "bold|cbv",

@@ -12,8 +12,8 @@ from nibabel.filename_parser import splitext_addext
 from nibabel.spatialimages import HeaderDataError
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming.checks import check_slice_times, check_tr
 from boldstream.streaming.files.text import read_text, warn_once
+from boldstream.streaming.messages.checks import check_slice_times, check_tr
 
 _Direction = Literal["i", "j", "k", "i-", "j-", "k-"]
 # NIfTI's codes for units of time, and how many of each make a second.

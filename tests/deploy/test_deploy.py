@@ -13,9 +13,9 @@ import pytest
 import yaml
 
 from boldstream.service.cli.health import health
-from boldstream.service.config import load_config
+from boldstream.service.protocols.design_check import check_design
 from boldstream.service.protocols.load import load_folder
-from boldstream.service.protocols.rehearsal import rehearse
+from boldstream.service.server.config import load_config
 from boldstream.streaming import Sender
 from tests import scans
 from tests.end_to_end.harness import COMMAND, Service, boldstream, wait_for
@@ -44,7 +44,7 @@ def test_the_unit_is_valid_and_hardened(tmp_path):
 def test_the_example_settings_are_read():
     assert load_config(DEPLOY / "scanner.toml").sources[0].folder
     motor, rest = load_folder(DEPLOY / "protocols")
-    assert not rehearse(motor, 2.0).doubts and rest.protocol.quality.goal_minutes
+    assert not check_design(motor, 2.0).doubts and rest.protocol.quality.goal_minutes
 
 
 @needs("promtool")

@@ -9,14 +9,14 @@ from msgspec.structs import replace
 from nilearn.glm import compute_fixed_effects
 from playwright.sync_api import expect
 
+from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.detectors import DETECTORS
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.rigid import rigid_matrix
-from boldstream.algorithms.resampling import Image
 from boldstream.algorithms.simulation import Jerk, Sphere
-from boldstream.service.compare.points import read_points
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.runs.offline import analyze
+from boldstream.service.results.compare.points import read_points
+from boldstream.service.results.offline import analyze
 from boldstream.streaming import Event, Opinion, Sender
 from boldstream.streaming.files.images import read_image
 from tests import heads, scans

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from boldstream.algorithms.reliability import dice
-from boldstream.algorithms.resampling import Image, moved
+from boldstream.algorithms.core.resampling import Image, moved
+from boldstream.algorithms.quality.reliability import dice
 from boldstream.service.inputs.recording import open_recording
 from boldstream.streaming import Alert, Connectivity, Map, Quality, Sender, Structural
 from boldstream.streaming.files.images import read_image

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import pytest
 
 from boldstream.algorithms.simulation import Jerk
-from boldstream.service.replay import paced
+from boldstream.service.inputs.recording import paced
 from boldstream.streaming import Alert, Event, Map, Sender
 from tests import scans
 from tests.end_to_end.harness import Service, until, wait_for

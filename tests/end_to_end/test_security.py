@@ -8,9 +8,10 @@ from websockets.sync.client import connect
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.cli.app import run
-from boldstream.service.config import Config
-from boldstream.service.security import Access
-from boldstream.streaming import Client, Quality, Sender, limits
+from boldstream.service.server.config import Config
+from boldstream.service.server.security import Access
+from boldstream.streaming import Client, Quality, Sender
+from boldstream.streaming.messages import limits
 from tests import scans
 from tests.end_to_end.harness import Service, boldstream, until, wait_for
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from boldstream.service.anatomy.atlases import read_atlas
-from boldstream.service.runs.saved import read_snapshot
+from boldstream.service.pipeline.anatomy.atlases import read_atlas
+from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.streaming import Sender
 from tests import scans
 from tests.end_to_end.harness import Service, boldstream, until

@@ -25,9 +25,9 @@ from boldstream.streaming import (
     Sender,
     Subscriber,
     decode,
-    limits,
     sockets,
 )
+from boldstream.streaming.messages import limits
 
 ANY_PORT = "tcp://127.0.0.1:*"
 WAIT = 20

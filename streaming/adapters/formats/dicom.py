@@ -15,6 +15,15 @@ from pydicom import Dataset
 from pydicom.uid import ImplicitVRLittleEndian
 
 from boldstream.algorithms.errors import InputError
+from boldstream.streaming.adapters.assembly.pieces import (
+    LPS_TO_RAS,
+    TIME_OF_DAY,
+    Incomplete,
+    Piece,
+    Series,
+    Slice,
+    cut,
+)
 from boldstream.streaming.adapters.formats import ge, siemens
 from boldstream.streaming.adapters.formats.dicom_series import (
     describe,
@@ -33,16 +42,7 @@ from boldstream.streaming.adapters.formats.tags import (
     seconds,
     text,
 )
-from boldstream.streaming.adapters.pieces import (
-    LPS_TO_RAS,
-    TIME_OF_DAY,
-    Incomplete,
-    Piece,
-    Series,
-    Slice,
-    cut,
-)
-from boldstream.streaming.series_kinds import ASL, DIFFUSION
+from boldstream.streaming.messages.series_kinds import ASL, DIFFUSION
 
 # pydicom quotes the values that it complains of, and those may be a patient's.
 logging.getLogger("pydicom").disabled = True

@@ -4,11 +4,11 @@ import re
 
 from pydicom import Dataset
 
-from boldstream.streaming import series_kinds
+from boldstream.streaming.adapters.assembly.pieces import Series, anonymous, scrubbed
 from boldstream.streaming.adapters.formats import ge, siemens
 from boldstream.streaming.adapters.formats.tags import count, first_item, items, number, text, words
-from boldstream.streaming.adapters.pieces import Series, anonymous, scrubbed
-from boldstream.streaming.series_kinds import Evidence
+from boldstream.streaming.messages import series_kinds
+from boldstream.streaming.messages.series_kinds import Evidence
 
 # Where these makers keep the b-value, besides the standard tag.
 _B_VALUES = {"SIEMENS": 0x0019100C, "PHILIPS": 0x20011003, "UIH": 0x00651009}

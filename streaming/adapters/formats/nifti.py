@@ -9,13 +9,19 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import checks, limits
-from boldstream.streaming import series_kinds as kinds
-from boldstream.streaming.adapters.assembler import Tell
-from boldstream.streaming.adapters.pieces import Incomplete, Piece, Series, scrubbed, sliced
+from boldstream.streaming.adapters.assembly.assembler import Tell
+from boldstream.streaming.adapters.assembly.pieces import (
+    Incomplete,
+    Piece,
+    Series,
+    scrubbed,
+    sliced,
+)
 from boldstream.streaming.files import timing
 from boldstream.streaming.files.images import UNORIENTED, is_oriented, load
 from boldstream.streaming.files.kinds import find_kind
+from boldstream.streaming.messages import checks, limits
+from boldstream.streaming.messages import series_kinds as kinds
 
 _SHOWN = Path("an exported image")  # its own name may be the patient's
 _NO_RUN = {kinds.SBREF: "a single-band reference", kinds.PHASE: "a phase image"}

@@ -11,10 +11,9 @@ import numpy as np
 from nibabel import parrec
 from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import series_kinds as kinds
-from boldstream.streaming.adapters.pieces import (
+from boldstream.streaming.adapters.assembly.pieces import (
     Incomplete,
     Piece,
     Series,
@@ -22,6 +21,7 @@ from boldstream.streaming.adapters.pieces import (
     scrubbed,
     sliced,
 )
+from boldstream.streaming.messages import series_kinds as kinds
 
 warnings.filterwarnings("ignore", module=r"nibabel\.parrec")
 

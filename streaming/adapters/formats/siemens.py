@@ -9,8 +9,8 @@ import numpy as np
 from pydicom import Dataset
 
 from boldstream.algorithms.errors import InputError
+from boldstream.streaming.adapters.assembly.pieces import LPS_TO_RAS, Slice, cut
 from boldstream.streaming.adapters.formats.tags import first_item, number, raw, text
-from boldstream.streaming.adapters.pieces import LPS_TO_RAS, Slice, cut
 
 with warnings.catch_warnings(action="ignore"):  # that its DICOM readers are experimental
     from nibabel.nicom import csareader

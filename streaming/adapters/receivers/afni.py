@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import limits, series_kinds
-from boldstream.streaming.adapters.pieces import Piece, Series, sliced
+from boldstream.streaming.adapters.assembly.pieces import Piece, Series, sliced
 from boldstream.streaming.adapters.receivers.afni_commands import Acquisition, parse
 from boldstream.streaming.adapters.receivers.base import as_unsigned, is_unsigned, new_series
 from boldstream.streaming.adapters.receivers.tcp import Read, TcpReceiver, listen, reader
-from boldstream.streaming.inbound import RunEnd
+from boldstream.streaming.messages import limits, series_kinds
+from boldstream.streaming.messages.inbound import RunEnd
 
 END_OF_RUN = b"Et Earello Endorenna utulien!!"
 

@@ -7,9 +7,9 @@ from pathlib import PurePosixPath
 
 import numpy as np
 
-from boldstream.algorithms.arrays import F64, Shape
+from boldstream.algorithms.core.arrays import F64, Shape
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import checks, limits
+from boldstream.streaming.messages import checks, limits
 
 _TYPES = {"SHORT": "i2", "FLOAT": "f4", "BYTE": "u1"}
 _SIDES = "LRPAIS"  # in pairs, the negative end of each RAS+ axis first

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming.adapters.assembler import Assembler
+from boldstream.streaming.adapters.assembly.assembler import Assembler
+from boldstream.streaming.adapters.assembly.pieces import Piece, Series
 from boldstream.streaming.adapters.feed import Feed
 from boldstream.streaming.adapters.options import Options
-from boldstream.streaming.adapters.pieces import Piece, Series
 
 _RUNS = count()
 _LOWEST_SIGNED = -4096  # of a phase image; ringing in a magnitude image is far smaller

@@ -10,16 +10,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from boldstream.algorithms.arrays import F64
+from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import checks, limits
+from boldstream.streaming.adapters.assembly.pieces import Piece, Series, sliced
 from boldstream.streaming.adapters.feed import Feed
 from boldstream.streaming.adapters.options import Options
-from boldstream.streaming.adapters.pieces import Piece, Series, sliced
 from boldstream.streaming.adapters.receivers.base import Hosts, new_series
 from boldstream.streaming.adapters.receivers.tcp import Bytes, TcpReceiver, reader
 from boldstream.streaming.adapters.receivers.zmtp import Pair
-from boldstream.streaming.headers import voxel_type
+from boldstream.streaming.messages import checks, limits
+from boldstream.streaming.messages.headers import voxel_type
 
 _MOST_HEADER = 2**16
 

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming import checks, limits, series_kinds
-from boldstream.streaming.adapters.pieces import Piece, Series, cut, sliced
+from boldstream.streaming.adapters.assembly.pieces import Piece, Series, cut, sliced
 from boldstream.streaming.adapters.receivers.base import as_unsigned, is_unsigned, new_series
 from boldstream.streaming.adapters.receivers.tcp import Read, TcpReceiver, reader
+from boldstream.streaming.messages import checks, limits, series_kinds
 
 _HEADER = 616
 _MARKS = (b"ERTI", b"SIMU")

@@ -6,10 +6,10 @@ from scipy import ndimage
 from boldstream.algorithms.anatomy import linear
 from boldstream.algorithms.anatomy.linear import coregister
 from boldstream.algorithms.anatomy.warp import coarse_brain, normalise, outline
+from boldstream.algorithms.core.resampling import Image, moved
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion import brain_mask
 from boldstream.algorithms.motion.rigid import rigid_matrix
-from boldstream.algorithms.resampling import Image, moved
 from boldstream.streaming.files.images import read_image
 from tests import heads
 

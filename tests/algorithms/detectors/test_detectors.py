@@ -6,6 +6,7 @@ from nilearn.glm import fdr_threshold, threshold_stats_img
 from nilearn.image import get_data, new_img_like
 from scipy import ndimage, stats
 
+from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.detectors import DETECTORS, Scene, mrf
 from boldstream.algorithms.detectors.base import neighbours
 from boldstream.algorithms.detectors.fuzzy import fuse
@@ -15,8 +16,7 @@ from boldstream.algorithms.detectors.window_features import Block, WindowFeature
 from boldstream.algorithms.glm.contrasts import DEFAULT
 from boldstream.algorithms.glm.filtered import FilteredGlm, temporal_filter
 from boldstream.algorithms.glm.hrf import regressor
-from boldstream.algorithms.lattice import Lattice
-from boldstream.service.validation.opinions import field_trial
+from boldstream.service.validation.detectors import field_trial
 from boldstream.streaming import Event
 
 LATTICE = Lattice(np.ones((20, 20, 10), bool))

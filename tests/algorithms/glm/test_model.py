@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
+from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.glm.contrasts import DEFAULT, parse_contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import regressor
 from boldstream.algorithms.glm.model import MIN_DOF, ModelSettings, RecursiveGlm
-from boldstream.algorithms.lattice import Lattice
 
 WHITE = ModelSettings(noise="white")
 NONE = np.zeros(0)

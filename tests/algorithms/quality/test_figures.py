@@ -5,7 +5,7 @@ from scipy import signal
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion import brain_mask, rigid_matrix
 from boldstream.algorithms.motion.rigid import rms_displacement
-from boldstream.algorithms.quality.breathing import BreathingFilter
+from boldstream.algorithms.preprocessing.breathing import BreathingFilter
 from boldstream.algorithms.quality.ghost import GhostMeter
 from boldstream.algorithms.quality.task_motion import TaskMotion
 from boldstream.algorithms.quality.tsnr import RunningTsnr

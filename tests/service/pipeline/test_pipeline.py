@@ -11,13 +11,12 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 from scipy import ndimage
 
-from boldstream.algorithms import sharing
+from boldstream.algorithms.core import parallel
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.simulation import Jerk, Sphere
-from boldstream.service.pipeline.background import Background
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
-from boldstream.service.tuning import use_second_core
+from boldstream.service.runtime import CalibrationThread, use_second_core
 from tests import scans
 
 
@@ -75,7 +74,7 @@ def test_left_stays_left_in_any_axis_order(axes, flips, timed):
 
 
 def test_slow_background_work_changes_nothing(plain):
-    with closing(Background()) as background:
+    with closing(CalibrationThread()) as background:
 
         def slowly(job):
             return background(lambda: (time.sleep(0.01), job())[1])
@@ -194,7 +193,7 @@ def test_slice_times_that_the_first_volume_lacks_come_from_the_second(plain):
 
 
 def test_a_second_core_changes_no_bit(monkeypatch):
-    monkeypatch.setattr(sharing, "_WORTH_SHARING", 3000)
+    monkeypatch.setattr(parallel, "_WORTH_SHARING", 3000)
     volumes, chosen = scans.volumes()[:30], setup(design={"ar_order": 3})
 
     def helped():

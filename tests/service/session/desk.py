@@ -5,12 +5,12 @@ from pathlib import Path
 from unittest import mock
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.protocols.library import Library
+from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.runs.store import Store
-from boldstream.service.runs.summary import read_summary
 from boldstream.service.session import live_run
 from boldstream.service.session.session import Session
+from boldstream.service.storage.data_folder import DataFolder
+from boldstream.service.storage.summary import read_summary
 from boldstream.streaming import Alert, RunState
 from tests import scans
 from tests.end_to_end.harness import wait_for
@@ -21,9 +21,9 @@ EVENTS = list(scans.EVENTS)
 class Desk:
     def __init__(self, folder, *others, default=None, patience=60):
         self.folder, self.out, self.refused = Path(folder), [], []
-        self.store = Store(self.folder)
-        library = Library(default or Setup(events=EVENTS), others)
-        self.session = Session(self.store, library, self.out.append, 10, patience)
+        self.data = DataFolder(self.folder)
+        library = ProtocolLibrary(default or Setup(events=EVENTS), others)
+        self.session = Session(self.data, library, self.out.append, 10, patience)
         self.session.recover()
 
     def send(self, *messages):
@@ -47,8 +47,8 @@ class Desk:
     def finish(self):
         """The number of volumes in each folder."""
         self.session.close()
-        self.store.close()
-        return {path.name: read_summary(path).volumes for path in self.store.saved()}
+        self.data.close()
+        return {path.name: read_summary(path).volumes for path in self.data.saved()}
 
     def alerts(self, rule):
         return [alert for alert in scans.only(self.out, Alert) if alert.rule == rule]

@@ -8,17 +8,17 @@ import pytest
 from msgspec import convert
 from msgspec.structs import replace
 
-from boldstream.service.journal.reader import JournalReader
-from boldstream.service.journal.records import Began, Took
-from boldstream.service.journal.writer import JournalWriter
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.runs import series
-from boldstream.service.runs.saved import read_alerts
-from boldstream.service.runs.summary import read_summary
+from boldstream.service.results.folder.reader import read_alerts
 from boldstream.service.session import finaliser
 from boldstream.service.session.coregistration import CoregistrationWorker
 from boldstream.service.session.live_run import LiveRun
+from boldstream.service.storage import aligned_series
+from boldstream.service.storage.journal.reader import JournalReader
+from boldstream.service.storage.journal.records import Began, Took
+from boldstream.service.storage.journal.writer import JournalWriter
+from boldstream.service.storage.summary import read_summary
 from boldstream.streaming import Map, Notice, Opinion, RunEnd
 from tests import scans
 from tests.end_to_end.harness import wait_for
@@ -46,7 +46,7 @@ def test_an_error_in_a_tick_sets_the_run_aside_and_the_next_run_is_served(desk, 
     assert desk.rules() == ["recovery"] and "planted" in desk.out[-1].message
     assert journalled(desk.folder / "run") == 5
     desk.send(*scans.volumes("next")[:4])
-    assert desk.finish() == {"next": 4} and not desk.store.unfinished()
+    assert desk.finish() == {"next": 4} and not desk.data.unfinished()
 
 
 def test_an_error_in_the_anatomy_leaves_the_run_recording(desk, monkeypatch):
@@ -62,7 +62,7 @@ def test_an_error_in_the_anatomy_leaves_the_run_recording(desk, monkeypatch):
 def test_an_error_in_a_recovery_is_met_only_once(desk, monkeypatch, step):
     desk.send(*scans.volumes()[:5])
     assert desk.session.runs.newest.journal.flush()
-    desk.store.close()  # as a crash would
+    desk.data.close()  # as a crash would
     monkeypatch.setattr(LiveRun, step, broken)
     second = Desk(desk.folder)
     second.finish()
@@ -138,12 +138,12 @@ def test_a_failing_sync_alerts_once_and_holds_back_the_word_saved(desk, monkeypa
 
 
 def test_errors_on_the_writing_threads_do_not_vanish(desk, monkeypatch, caplog):
-    monkeypatch.setattr(series, "_encode", broken)
-    monkeypatch.setattr(type(desk.store), "finish", broken)
+    monkeypatch.setattr(aligned_series, "_encode", broken)
+    monkeypatch.setattr(type(desk.data), "finish", broken)
     desk.send(*scans.volumes()[:4], RunEnd("run"))
     desk.finish()
     assert "Could not save run run: planted" in desk.alerts("disk")[0].message
-    assert "of the aligned series" in caplog.text and desk.store.unfinished() == ["run"]
+    assert "of the aligned series" in caplog.text and desk.data.unfinished() == ["run"]
 
 
 def test_repeats_of_a_warning_fold_until_it_is_acknowledged(desk):

@@ -7,8 +7,8 @@ import pytest
 from msgspec.structs import replace
 
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.runs.summary import read_summary
 from boldstream.service.session.state import ANY
+from boldstream.service.storage.summary import read_summary
 from boldstream.streaming import Map, RunEnd, RunStart, RunUpdate
 from tests import scans
 from tests.service.session.desk import EVENTS, Desk, last_z, saved_z

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
-from boldstream.service.journal import writer
-from boldstream.service.journal.reader import JournalReader
-from boldstream.service.journal.records import Took
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.runs.store import Store
-from boldstream.service.runs.summary import read_summary
+from boldstream.service.storage.data_folder import DataFolder
+from boldstream.service.storage.journal import writer
+from boldstream.service.storage.journal.reader import JournalReader
+from boldstream.service.storage.journal.records import Took
+from boldstream.service.storage.summary import read_summary
 from boldstream.streaming import Alert, Event, Map, Quality, RunEnd, RunStart, RunState
 from tests import scans
 from tests.service.session.desk import Desk, last_z
@@ -139,7 +139,7 @@ def test_a_fault_in_the_analysis_does_not_cost_the_volumes(desk, monkeypatch):
 
 def test_one_data_folder_serves_one_service(desk):
     with pytest.raises(InputError, match="another boldstream"):
-        Store(desk.folder)
+        DataFolder(desk.folder)
     desk.finish()
 
 

@@ -1,0 +1,1 @@
+"""Contextual clustering, and the calibration that makes its maps safe to watch."""

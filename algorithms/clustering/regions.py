@@ -1,0 +1,91 @@
+"""Connected regions of active voxels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.core.jit import kernel
+from boldstream.algorithms.core.lattice import Lattice
+
+
+@dataclass(frozen=True)
+class Regions:
+    """A table with a row per region, largest first. Positions are RAS+ mm."""
+
+    members: Ints  # the active voxels' positions in the lattice
+    labels: Ints  # the row to which each member belongs
+    sizes: Ints
+    peaks: F32
+    peak_mm: F64
+    centroid_mm: F64
+
+    def sums(self, values: F32) -> F64:
+        """Each region's sum of ``values``, which has an entry per member."""
+        return np.bincount(self.labels, values, len(self.sizes)).astype(np.float64)
+
+
+def label(lattice: Lattice, members: Ints) -> Ints:
+    """Number the 26-connected regions among these lattice voxels, from 0."""
+    return _flood(lattice.places[members], lattice.size, lattice.row, lattice.plane)
+
+
+def find_regions(lattice: Lattice, active: Bools, z: F32, affine: F64) -> Regions:
+    """Describe the regions of ``active``; it and ``z`` have a value per lattice voxel."""
+    members = np.flatnonzero(active)
+    labels = label(lattice, members)
+    count, (width, height, _) = int(labels.max(initial=-1)) + 1, lattice.mask.shape
+    sizes, tops, totals = _tally(members, labels, count, z, lattice.voxels, width, height)
+    order = np.argsort(-sizes, kind="stable")
+    sizes, tops = sizes[order], tops[order]
+    return Regions(
+        members,
+        np.argsort(order)[labels],
+        sizes,
+        z[tops],
+        lattice.coordinates(tops) @ affine[:3, :3].T + affine[:3, 3],
+        totals[order] / sizes[:, None] @ affine[:3, :3].T + affine[:3, 3],
+    )
+
+
+@kernel
+def _tally(
+    members: Ints, labels: Ints, count: int, z: F32, voxels: Ints, width: int, height: int
+) -> tuple[Ints, Ints, F64]:
+    """Each region's size, its highest voxel, and the sum of its voxels' indices."""
+    sizes, tops, totals = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros((count, 3))
+    for i in range(len(members)):
+        row, member = labels[i], members[i]
+        if sizes[row] == 0 or z[member] > z[tops[row]]:
+            tops[row] = member
+        sizes[row] += 1
+        line, x = divmod(voxels[member], width)
+        totals[row, 0] += x
+        totals[row, 1] += line % height
+        totals[row, 2] += line // height
+    return sizes, tops, totals
+
+
+@kernel
+def _flood(places: Ints, size: int, row: int, plane: int) -> Ints:
+    box = np.zeros(size, np.int32)  # -1 until labelled, then the label + 1
+    for place in places:
+        box[place] = -1
+    stack = np.empty(len(places), np.int64)
+    labels = np.empty(len(places), np.int64)
+    count = 0
+    for i, seed in enumerate(places):
+        if box[seed] < 0:
+            count += 1
+            box[seed], stack[0], depth = count, seed, 1
+            while depth:
+                depth -= 1
+                centre = stack[depth]
+                for dz in (-plane, 0, plane):
+                    for dy in (-row, 0, row):
+                        for place in range(centre + dz + dy - 1, centre + dz + dy + 2):
+                            if box[place] < 0:
+                                box[place], stack[depth] = count, place
+                                depth += 1
+        labels[i] = box[seed] - 1
+    return labels

@@ -1,0 +1,60 @@
+"""When to test the map against its surrogates, and how much of alpha each test may use."""
+
+import math
+
+_SHARES = 20  # alpha is spent in this many equal shares
+_MOST_SURROGATES = 3999
+_RESERVE = 0.2  # of alpha, kept for a run that outlasts its plan
+_GROWTH = 1.18  # of the elapsed time from one look to the next, where there is no plan
+_DELAY = 3.0  # seconds that a calibration may take
+_SHORTEST_PARADIGM = 60.0  # seconds; events that end sooner are only the first of more to come
+
+
+def horizon(paradigm: float, announced: int | None, tr: float) -> int | None:
+    """The volumes over which to spend, given when the last known event ends (s).
+
+    The paradigm decides unless the run is announced as much longer. So the maps are the same
+    whether or not a sender knows the run's length, and in a recording that was cut short.
+    """
+    volumes = math.ceil(paradigm / tr)
+    if paradigm < _SHORTEST_PARADIGM or (announced or 0) > 1.25 * volumes:
+        return announced
+    return volumes
+
+
+class Spending:
+    """A schedule of looks whose shares add up to less than alpha, however long the run.
+
+    One share is the chance ``1 / (surrogates + 1)`` that the real map outranks every surrogate.
+    """
+
+    def __init__(self, alpha: float, tr: float) -> None:
+        self.surrogates = min(math.ceil(_SHARES / alpha - 1e-9) - 1, _MOST_SURROGATES)
+        self.shares = int(alpha * (self.surrogates + 1) + 1e-9)
+        self.delay = max(2, math.ceil(_DELAY / tr))  # volumes from a look to its taking effect
+        self._left = self.shares
+        self._reserve = max(1, round(_RESERVE * self.shares))
+        self._last: int | None = None
+        self._fractions = 0
+
+    def share(self, index: int, planned: int | None) -> float:
+        """The shares to spend at this volume; 0 if no look is due. The plan may change any time."""
+        # The last planned look is early enough to take effect on the last planned volume.
+        final = -1 if planned is None else planned - 1 - self.delay
+        spare = self._left - self._reserve
+        in_plan = spare > 0 and (self._last or 0) < final
+        if self._last is not None:
+            due = self._last * _GROWTH
+            if in_plan:
+                # Evidence grows with the root of time, so the looks are even in that.
+                due = (self._last**0.5 + (final**0.5 - self._last**0.5) / spare) ** 2
+            due = max(round(due), self._last + self.delay)
+            if index < (min(due, final) if in_plan else due):
+                return 0.0
+        self._last = index
+        if self._left == 1:
+            self._fractions += 1
+            return 1 / (self._fractions * (self._fractions + 1))
+        spent = spare if in_plan and index >= final else 1
+        self._left -= spent
+        return float(spent)

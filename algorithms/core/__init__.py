@@ -1,0 +1,1 @@
+"""Arrays, grids, resampling and compiled kernels, which every method shares."""

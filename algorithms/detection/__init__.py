@@ -1,1 +1,0 @@
-"""From a z map to active regions."""

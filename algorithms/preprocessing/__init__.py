@@ -1,0 +1,1 @@
+"""From raw volumes to the values that the model fits."""

@@ -1,0 +1,31 @@
+"""How well repeated runs agree (Salli et al. 2001), and what they show together."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from boldstream.algorithms.core.arrays import F32, Bools
+from boldstream.algorithms.glm.tails import exact_z
+
+
+def dice(first: Bools, second: Bools) -> float | None:
+    """None if both are empty."""
+    total = int(first.sum() + second.sum())
+    return 2 * int((first & second).sum()) / total if total else None
+
+
+def fixed_effects(effects: Sequence[F32], variances: Sequence[F32], dofs: Sequence[float]) -> F32:
+    """z of the mean effect, weighted by precision. A variance of 0 means that a run has no say."""
+    variance = np.array(variances, np.float64)
+    weights = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+    t = (weights * effects).sum(axis=0) / np.sqrt(np.maximum(weights.sum(axis=0), 1e-300))
+    z, patterns = np.zeros(t.shape, np.float32), np.tensordot(dofs, weights > 0, 1)
+    for dof in np.unique(patterns[patterns > 0]):
+        z[patterns == dof] = exact_z(t[patterns == dof], float(dof), None)
+    return z
+
+
+def stouffer(maps: Sequence[F32]) -> F32:
+    """For F contrasts, which have no one effect. A z of 0 means that a run has no say."""
+    counts = np.maximum(np.count_nonzero(maps, axis=0), 1)
+    return np.asarray(np.sum(maps, axis=0) / np.sqrt(counts), np.float32)

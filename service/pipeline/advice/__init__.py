@@ -1,0 +1,1 @@
+"""Trying a protocol's rules after each volume."""

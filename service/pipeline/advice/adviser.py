@@ -1,0 +1,119 @@
+"""From a volume's variables to advice."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from boldstream.algorithms.motion import rigid_matrix, rigid_parameters
+from boldstream.algorithms.motion.rigid import head_scale
+from boldstream.service.pipeline import Pipeline
+from boldstream.service.pipeline.advice.variables import VariableSource
+from boldstream.service.protocols.rules.conditions import Condition, Variables
+from boldstream.service.protocols.rules.rule import ACTIONS, Rule, in_force
+from boldstream.service.protocols.rules.variables import fill
+from boldstream.streaming import Quality
+
+# For each parameter, in words: what a negative and a positive value do to the head.
+_WAYS = (
+    ("to the subject's left", "to the subject's right"),
+    ("back (posterior)", "forward (anterior)"),
+    ("towards the feet", "towards the crown"),
+    ("chin down", "chin up"),
+    ("tilted to the left shoulder", "tilted to the right shoulder"),
+    ("nose to the right", "nose to the left"),
+)
+
+
+@dataclass(frozen=True)
+class Advice:
+    rule: str
+    action: str
+    message: str
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class Trigger:
+    """When a rule fires: persistence, hysteresis and cool-down, all in the scan's own time."""
+
+    def __init__(self, rule: Rule) -> None:
+        self.rule = rule
+        action = rule.action or "warn"
+        # "Stop" must not pass for a site's own action, which nothing holds back.
+        self.action = action.strip().lower() if action.strip().lower() in ACTIONS else action
+        self.when = Condition(rule.when or "")
+        self._clear = None if rule.clear is None else Condition(rule.clear)
+        self._streak = 0
+        self._armed = True
+        self._fired = -math.inf
+
+    def fires(self, variables: Variables, seconds: float, allowed: bool = True) -> bool:
+        """Take the next volume's variables. While not ``allowed``, the rule waits."""
+        rule, holds = self.rule, self.when(variables)
+        self._streak = self._streak + 1 if holds else 0
+        if not self._armed:
+            self._armed = not rule.once and (self._clear(variables) if self._clear else not holds)
+            return False
+        due = self._streak >= (rule.for_volumes or 1)
+        if not (due and allowed and seconds - self._fired >= (rule.cooldown_s or 0)):
+            return False
+        self._armed, self._fired = False, seconds
+        return True
+
+
+class Adviser:
+    """Tries a run's rules after each volume."""
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline, self._source = pipeline, VariableSource(pipeline)
+        self._scale = head_scale(pipeline.geometry.shape, pipeline.geometry.affine)
+        rules = in_force(pipeline.setup.protocol.triggers, self._scale)
+        self._triggers = {name: Trigger(rule) for name, rule in rules.items()}
+
+    def advise(self, quality: Quality) -> Iterator[Advice]:
+        variables, plan = self._source.after(quality), self._pipeline.plan
+        seconds = (quality.index + 1) * plan.tr
+        for name, trigger in self._triggers.items():
+            if trigger.fires(variables, seconds, trigger.action != "stop" or plan.all_seen):
+                yield self._advice(name, trigger, variables, quality)
+
+    def _advice(
+        self, name: str, trigger: Trigger, variables: Variables, quality: Quality
+    ) -> Advice:
+        rule = trigger.rule
+        details: dict[str, Any] = {".".join(n): variables.get(n) for n in trigger.when.names}
+        message = fill(rule.message, variables) if rule.message else f"{name}: {rule.when}."
+        if trigger.action == "repeat":
+            details["reason"] = message
+        elif trigger.action == "extend":
+            tr = self._pipeline.plan.tr
+            more = math.ceil((rule.extend_s or self._extension(variables)) / tr - 1e-9)
+            details |= {"extend_s": more * tr, "extend_volumes": more}
+            message += f" Extend it by {more * tr:.0f} s ({more} volumes)."
+        elif trigger.action == "reposition" and quality.motion:
+            centre = np.zeros(3)
+            back = np.linalg.inv(rigid_matrix(np.array(quality.motion), centre)).astype(float)
+            amounts = rigid_parameters(back, centre) * np.repeat([1, 180 / np.pi], 3)
+            details["translation_mm"], details["rotation_deg"] = amounts.reshape(2, 3).tolist()
+            sizes = np.abs(amounts) / np.repeat([self._scale, 1], 3)
+            forms = ("{:.1f} mm" if self._scale == 1 else "{:.2f} mm", "{:.1f}°")
+            steps = [
+                f"{forms[axis // 3].format(abs(amount))} {_WAYS[axis][amount > 0]}"
+                for axis, amount in enumerate(amounts.tolist())
+                if sizes[axis] >= min(0.5, sizes.max())
+            ]
+            message += f" To return, move it {', '.join(steps)}."
+        return Advice(name, trigger.action, message, details)
+
+    def _extension(self, variables: Variables) -> float:
+        """Seconds past the plan: to reach the goal, or else for the weakest map to be confirmed."""
+        elapsed, left, to_goal = (
+            60 * (variables[name,] or 0.0)
+            for name in ("minutes", "minutes_left", "minutes_to_goal")
+        )
+        if to_goal > left:
+            return to_goal - left
+        factors = [self._pipeline.shortfall(name) for name in self._pipeline.found]
+        return elapsed * float(np.clip(max(factors, default=1.0) - 1, 0.25, 1.0))

@@ -1,0 +1,66 @@
+"""The numbers that rules are tried on, after each volume."""
+
+from collections import deque
+
+import numpy as np
+
+from boldstream.algorithms.core.arrays import Bytes
+from boldstream.algorithms.preprocessing.preprocessor import UNREADABLE
+from boldstream.service.pipeline import Pipeline
+from boldstream.service.protocols.rules.conditions import Name, Variables
+from boldstream.service.protocols.rules.variables import OF_CONTRAST, OF_EFFECT, OF_QUALITY
+from boldstream.streaming import Quality
+
+_STABLE_OVER = 30.0  # seconds of fitted volumes; a map also stands still while none is fitted
+
+
+class VariableSource:
+    """A contrast's variable without the contrast's name is the least over all contrasts."""
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
+        span = round(_STABLE_OVER / pipeline.geometry.tr) + 1
+        self._earlier: dict[str, deque[Bytes]] = {
+            contrast.name: deque(maxlen=span) for contrast in pipeline.contrasts
+        }
+
+    def after(self, quality: Quality) -> Variables:
+        pipeline, per_minute = self._pipeline, 60 / self._pipeline.geometry.tr
+        planned, done = pipeline.plan.volumes, quality.index + 1
+        variables: dict[Name, float | None] = {(n,): getattr(quality, n) for n in OF_QUALITY}
+        variables |= {
+            ("minutes",): done / per_minute,
+            ("minutes_left",): None if planned is None else max(planned - done, 0) / per_minute,
+            ("spikes",): len(quality.spikes),
+            ("dropouts",): len(quality.dropouts),
+            ("unreadable",): quality.excluded in UNREADABLE,
+        }
+        by_contrast: dict[Name, dict[str, float | None]] = {(n,): {} for n in OF_CONTRAST}
+        for name, found in pipeline.found.items():
+            packed = np.packbits(found.active["confirmed"])
+            by_contrast["confirmed",][name] = count = _count(packed)
+            by_contrast["confirmed_mm3",][name] = count * pipeline.geometry.voxel_mm3
+            by_contrast["stability",][name] = self._stability(name, packed, quality.fitted)
+        for name, region in quality.regions.items():
+            variables["regions", name, "percent_change"] = region.percent_change
+            for variable in OF_EFFECT:
+                values = {c: getattr(effect, variable) for c, effect in region.contrasts.items()}
+                by_contrast["regions", name, variable] = values
+        for stem, values in by_contrast.items():
+            known = [value for value in values.values() if value is not None]
+            variables[stem] = min(known) if known and len(known) == len(values) else None
+            variables |= {(*stem, contrast): value for contrast, value in values.items()}
+        return variables
+
+    def _stability(self, name: str, packed: Bytes, fitted: bool) -> float | None:
+        """Dice's overlap with the confirmed map of half a minute ago."""
+        earlier = self._earlier[name]
+        if fitted:
+            earlier.append(packed)
+        if len(earlier) != earlier.maxlen:
+            return None
+        return 2 * _count(packed & earlier[0]) / max(_count(packed) + _count(earlier[0]), 1)
+
+
+def _count(packed: Bytes) -> int:
+    return int(np.bitwise_count(packed).sum())

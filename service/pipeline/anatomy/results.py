@@ -1,0 +1,36 @@
+"""What anatomy adds to a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from msgspec.structs import replace
+
+from boldstream.algorithms.core.resampling import Image, Mapping
+from boldstream.service.protocols.setup import StoredMask
+from boldstream.streaming import Region
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """``t1`` is on the run's grid, split finer, and blank away from the brain: it has no face."""
+
+    t1: Image
+    agreement: float | None = None
+    to_template: Mapping | None = None
+
+    def located(self, regions: Sequence[Region]) -> list[Region]:
+        """With their peaks' places in the template, if there is one."""
+        if not (self.to_template and regions):
+            return list(regions)
+        places = self.to_template(np.array([region.peak_mm for region in regions])).tolist()
+        return [replace(r, template_mm=tuple(mm)) for r, mm in zip(regions, places, strict=True)]
+
+
+@dataclass
+class Coregistration:
+    """``masks`` has the carried regions that were found; ``problems`` says why others were not."""
+
+    anatomy: Anatomy | None = None
+    masks: dict[str, StoredMask] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)

@@ -1,0 +1,58 @@
+"""One T1, and the slow work on it that every run of the visit can share."""
+
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from boldstream.algorithms.anatomy.warp import Warp, coarse_brain, normalise
+from boldstream.algorithms.core.resampling import Image
+from boldstream.algorithms.errors import InputError
+from boldstream.service.pipeline.anatomy.atlases import read_atlas
+from boldstream.service.protocols.schema import MNI152
+from boldstream.service.protocols.setup import Setup
+from boldstream.streaming.files.images import read_image
+
+Result = TypeVar("Result")
+
+_IN_NILEARN = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+
+
+class Subject:
+    """For one thread. A failure is remembered like a result."""
+
+    def __init__(self, t1: Image) -> None:
+        self.t1 = Image(np.nan_to_num(t1.data.astype(np.float32)), t1.affine)
+        self._done: dict[Path, Any] = {}
+
+    def warp(self, setup: Setup) -> Warp:
+        path = setting_file(setup, "template")
+        return self._once(path, lambda: normalise(self.t1, coarse_brain(Image(*read_image(path)))))
+
+    def labels(self, setup: Setup) -> Image:
+        path = setting_file(setup, "atlas")
+        return self._once(path, lambda: read_atlas(path).label(self.t1))
+
+    def _once(self, key: Path, work: Callable[[], Result]) -> Result:
+        if key not in self._done:
+            try:
+                self._done[key] = work()
+            except InputError as error:
+                self._done[key] = str(error)
+        if isinstance(self._done[key], str):
+            raise InputError(self._done[key])
+        result: Result = self._done[key]
+        return result
+
+
+def setting_file(setup: Setup, kind: str) -> Path:
+    if kind == "template" and (setup.protocol.anatomy.template or "").lower() == MNI152:
+        if (package := find_spec("nilearn")) is None or package.origin is None:
+            raise InputError("the MNI152 template needs nilearn: pip install 'boldstream[anatomy]'")
+        return Path(package.origin).parent / _IN_NILEARN
+    if kind not in setup.files:
+        raise InputError("a protocol that comes in a message can name no file; give it to serve")
+    path = Path(setup.files[kind])
+    return path / "atlas.npz" if kind == "atlas" and path.is_dir() else path

@@ -1,0 +1,56 @@
+"""Named numbers for each volume, such as a region's signal for feedback.
+
+To add some, write an `Output` and list it in `OUTPUTS`. Its values are then published under
+``outputs`` in the ``quality`` message, and saved as columns of the run's live table.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from boldstream.service.inputs.settings import listed
+from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
+
+_AT_REST = 0.1  # of a block's response
+
+
+class Output(Protocol):
+    """Made once for a run, and then given each volume from the reference on, in order."""
+
+    def measure(self, volume: AnalysedVolume) -> dict[str, float | None]:
+        """This volume's values by name. It may use earlier volumes, but not the clock."""
+
+
+class PercentChange:
+    """Each region's mean signal, in percent of its mean over the latest volumes of rest."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        settings = analysis.protocol.quality
+        self._regions, self._baseline = analysis.members, listed(settings.baseline_conditions)
+        self._span = max(1, round(settings.baseline_s / analysis.model.tr))
+        self._rest: dict[str, deque[np.float32]] = {}
+
+    @staticmethod
+    def name(region: str) -> str:
+        return f"percent_change_{region}"
+
+    def measure(self, volume: AnalysedVolume) -> dict[str, float | None]:
+        if volume.prepared.excluded:
+            return dict.fromkeys(map(self.name, self._regions))
+        active = (size for name, size in volume.responses.items() if name not in self._baseline)
+        resting = all(size < _AT_REST for size in active)
+        changes: dict[str, float | None] = {}
+        for region, members in self._regions.items():
+            mean = volume.prepared.values[members].mean()
+            rest = self._rest.setdefault(region, deque(maxlen=self._span))
+            baseline = np.mean(rest or [mean])
+            if resting or not rest:
+                rest.append(mean)
+            change = 100 * (mean - baseline) / baseline if baseline > 0 else 0.0
+            changes[self.name(region)] = float(change)
+        return changes
+
+
+OUTPUTS: list[Callable[[Analysis], Output]] = [PercentChange]

@@ -1,0 +1,290 @@
+"""One run: its pipeline, its rules, and the record of what was published."""
+
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
+from dataclasses import dataclass
+from dataclasses import replace as copy_with
+from datetime import UTC, datetime
+from pathlib import Path
+from time import perf_counter
+
+from msgspec.structs import replace
+
+from boldstream.algorithms.core.arrays import F32, Ints
+from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.quality.carpet import Carpet
+from boldstream.service.pipeline import Pipeline
+from boldstream.service.pipeline.advice.adviser import Adviser
+from boldstream.service.pipeline.alerts import AlertLog
+from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
+from boldstream.service.pipeline.confounds import ConfoundTable
+from boldstream.service.pipeline.snapshot import (
+    Brain,
+    FinalContrast,
+    FinalState,
+    Published,
+    Snapshot,
+)
+from boldstream.service.protocols.setup import Setup, StoredMask
+from boldstream.service.runtime import CalibrationThread
+from boldstream.service.storage import aligned_series
+from boldstream.streaming import Alert, Map, Quality, RunUpdate, Volume
+from boldstream.streaming.messages.series_kinds import BOLD
+
+# The other rules take the changing contrast of diffusion or ASL for a fault.
+_RULES_FOR_ANY_SERIES = ("missing", "late")
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How long a volume took in all and by stage, and the TR that it had; all in seconds."""
+
+    latency: float
+    stages: Mapping[str, float]
+    tr: float
+
+
+class Run:
+    """Begins with its ``first`` volume, which must then be given to `process` like the rest.
+
+    ``id`` tells it from other runs of the same name. The aligned series goes into ``folder``.
+    """
+
+    def __init__(
+        self,
+        id: str,
+        first: Volume,
+        setup: Setup,
+        folder: Path,
+        strict: bool = False,
+        started: str | None = None,
+    ) -> None:
+        self.id, self.name, self.folder = id, first.run, folder
+        self.started = started or datetime.now(UTC).isoformat(timespec="seconds")
+        self._background = CalibrationThread()
+        self._pipeline = pipeline = Pipeline(first, setup, self._background, strict)
+        self._adviser = Adviser(pipeline)
+        self.setup, self.tr = pipeline.setup, pipeline.geometry.tr
+        self.series_name, self.study, self.affine = first.series, first.study, first.affine
+        self.is_bold = pipeline.kind == BOLD
+        self.alerts = AlertLog(id, self.name)
+        self.ended_by: str | None = None
+        self.brain: Brain | None = None
+        self.coregistration: Future[Coregistration] | None = None
+        self.timing: Timing | None = None  # of the latest volume
+        self._rows: list[Published] = []
+        self._series: aligned_series.AlignedSeriesWriter | None = None
+        self._carpet: Carpet | None = None
+        self._regions: dict[str, Ints] = {}
+        self._maps: dict[str, Map] = {}
+        self._arrived = 0.0
+        # One value, so that a reader on another thread gets maps and rows of the same volume.
+        self._shown: tuple[int, dict[str, Map]] = 0, {}
+
+    def process(self, volume: Volume) -> Iterator[Map | Alert | Quality]:
+        """A volume's maps, then its alerts, and last its quality figures."""
+        yield from self.analyse(volume)
+        yield from self.judge()
+
+    def analyse(self, volume: Volume, arrived: float | None = None) -> Iterator[Map]:
+        """A volume's maps, each as soon as it is ready. ``arrived`` is a `perf_counter` time."""
+        self._arrived, self._maps = arrived or perf_counter(), {}
+        for found in self._pipeline.analyse(volume):
+            self._maps[found.contrast] = found
+            yield found
+
+    def judge(self, late_s: float | None = None) -> Iterator[Alert | Quality]:
+        """The alerts for the volume that was just analysed, and then its quality figures."""
+        pipeline = self._pipeline
+        quality = replace(pipeline.measure_quality(), late_s=late_s)
+        for problem in pipeline.take_problems():
+            yield self.warn("setup", problem)
+        for advice in self._adviser.advise(quality):
+            if self.is_bold or advice.rule in _RULES_FOR_ANY_SERIES:
+                yield self.alerts.add(
+                    quality.index, advice.rule, advice.action, advice.message, advice.details
+                )
+        pipeline.stopwatch.lap("triggers")
+        latency = perf_counter() - self._arrived
+        self.timing = Timing(latency, pipeline.stopwatch.laps, self.tr)
+        quality = replace(quality, latency_ms=round(1000 * latency, 3))
+        self._record(quality)
+        yield quality
+
+    def warn(self, rule: str, message: str) -> Alert:
+        """A warning that comes from the service, and not from a protocol's rule."""
+        return self.alerts.add(max(self.index, 0), rule, "warn", message)
+
+    # The plan.
+
+    @property
+    def index(self) -> int:
+        """Of the latest volume that was analysed; -1 before the first."""
+        return self._pipeline.index
+
+    @property
+    def volumes(self) -> int:
+        return len(self._rows)
+
+    @property
+    def latest(self) -> Quality | None:
+        return self._rows[-1].quality if self._rows else None
+
+    @property
+    def planned(self) -> int | None:
+        return self._pipeline.plan.volumes
+
+    @property
+    def has_events(self) -> bool:
+        return self._pipeline.has_maps
+
+    @property
+    def contrasts(self) -> list[str]:
+        """The names of those that have a map."""
+        return list(self._shown[1])
+
+    def current_setup(self) -> Setup:
+        """The setup with the updates so far."""
+        plan = self._pipeline.plan
+        return self.setup.overridden(plan.events, volumes=plan.announced)
+
+    def check_update(self, update: RunUpdate) -> None:
+        """Raise InputError unless `update` can take this."""
+        if update.events and not self.is_bold:
+            kind = self._pipeline.kind
+            raise InputError(f"run {self.name!r} is {kind}, not BOLD, so it takes no events")
+        self._pipeline.plan.check(update.events, self.index + 1)
+
+    def update(self, update: RunUpdate) -> None:
+        self._pipeline.update(update.events, update.volumes)
+
+    def end(self, reason: str) -> None:
+        self.ended_by = reason
+
+    def reopen(self) -> None:
+        self.ended_by = None
+
+    def flush(self) -> None:
+        """Wait until the aligned series has every volume."""
+        if self._series:
+            self._series.flush()
+
+    def close(self) -> None:
+        """Stop the run's threads."""
+        self._background.close()
+        if self._series:
+            self._series.close()
+
+    # Anatomy.
+
+    @property
+    def placing_due(self) -> bool:
+        """Whether the regions that a registration brings should now be given to `place`."""
+        return self._pipeline.placing_due
+
+    def place(self, masks: Mapping[str, StoredMask]) -> None:
+        self._pipeline.place(masks)
+
+    def await_coregistration(self, result: Future[Coregistration]) -> None:
+        self.coregistration = result
+
+    @property
+    def anatomy(self) -> Anatomy | None:
+        result = self.coregistration
+        return result.result().anatomy if result and result.done() else None
+
+    # For a replay of the journal.
+
+    def skip_tables_before(self, index: int) -> None:
+        """Make no region tables for maps that nobody will see."""
+        self._pipeline.skip_tables_before(index)
+
+    def restore_latency(self, index: int, latency_ms: float | None) -> None:
+        # Up to a buffer's worth of volumes is answered at once, when a gap closes.
+        for place in range(max(len(self._rows) - 100, 0), len(self._rows)):
+            if (row := self._rows[place]).quality.index == index:
+                quality = replace(row.quality, latency_ms=latency_ms)
+                self._rows[place] = replace(row, quality=quality)
+
+    # What others read.
+
+    def snapshot(self) -> Snapshot:
+        """The run so far. Any thread may ask."""
+        pipeline, geometry, (count, maps) = self._pipeline, self._pipeline.geometry, self._shown
+        return Snapshot(
+            id=self.id,
+            run=self.name,
+            started=self.started,
+            ended_by=self.ended_by,
+            protocol_name=self.setup.name,
+            protocol=pipeline.protocol,
+            series_name=self.series_name,
+            shape=geometry.shape,
+            affine=geometry.affine,
+            tr=self.tr,
+            slice_axis=geometry.slice_axis,
+            planned=self.planned,
+            events=pipeline.plan.events,
+            rows=self._rows[:count],
+            alerts=list(self.alerts),
+            maps=maps,
+            brain=self.brain,
+            tsnr=self._tsnr,
+            regions=self._regions,
+            study=self.study,
+            anatomy=self.anatomy,
+            slice_times=geometry.slice_times,
+            kind=pipeline.kind,
+            confounds=pipeline.analysis.confounds if pipeline.analysis else ConfoundTable(),
+        )
+
+    def final_state(self) -> FinalState:
+        """What the run's folder is written from. The slow parts are left to the writer."""
+        pipeline, analysis, tsnr = self._pipeline, self._pipeline.analysis, self._tsnr()
+        contrasts = {
+            name: FinalContrast(
+                pipeline.final_map(name), analysis.effect_images(name) if analysis else {}
+            )
+            for name in (contrast.name for contrast in pipeline.contrasts if pipeline.has_maps)
+        }
+        regions = analysis.region_voxels() if analysis else {}
+        return FinalState(
+            copy_with(self.snapshot(), tsnr=lambda: tsnr, regions=regions),
+            self.folder,
+            dict(pipeline.quality),
+            contrasts,
+            analysis.image(analysis.search) if analysis and analysis.search is not None else None,
+            self._series,
+            self.coregistration,
+        )
+
+    def align(self, volume: Volume) -> F32:
+        """A volume's brain, moved onto the reference. Only for a run that takes no more."""
+        analysis = self._pipeline.analysis
+        assert analysis
+        voxels = self._pipeline.geometry.voxels(volume)
+        return analysis.image(analysis.preprocessor.prepare(voxels).aligned)
+
+    def _tsnr(self) -> F32 | None:
+        analysis, quality_control = self._pipeline.analysis, self._pipeline.quality_control
+        return analysis.image(quality_control.tsnr.values) if analysis and quality_control else None
+
+    def _record(self, quality: Quality) -> None:
+        analysis, prepared, carpet = self._pipeline.analysis, self._pipeline.prepared, b""
+        if analysis and prepared:
+            if self._series is None or self._carpet is None:
+                reference = analysis.preprocessor.reference
+                self._carpet = Carpet(reference)
+                self._series = aligned_series.AlignedSeriesWriter(
+                    self.folder / aligned_series.FILE, reference, analysis.order
+                )
+                image = self._pipeline.geometry.inner.turn_back(analysis.reference)
+                first = self._pipeline.reference_index or 0
+                self.brain = Brain(first, image, analysis.brain, self._series)
+            self._series.add(quality.index, prepared.aligned)
+            carpet = self._carpet.column(prepared.aligned).tobytes()
+            if analysis.regions.keys() != self._regions.keys():
+                self._regions = analysis.region_voxels()
+        tiers = {name: (m.confirmed, m.provisional, m.threshold) for name, m in self._maps.items()}
+        self._rows.append(Published(quality, tiers, carpet))
+        self._shown = len(self._rows), self._maps

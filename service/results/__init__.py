@@ -1,0 +1,1 @@
+"""What is made of a run: its folder, report, exports and secondary analyses."""

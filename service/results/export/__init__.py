@@ -1,0 +1,1 @@
+"""Scans in the formats that other tools read."""

@@ -1,0 +1,60 @@
+"""What is worked out from a run's saved files: second opinions, connectivity and the report."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+
+from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.results.folder.reader import read_snapshot
+from boldstream.service.results.report.page import render
+from boldstream.service.results.secondary.connectivity import connectivity
+from boldstream.service.results.secondary.detectors import DetectorRunner, filtered_z
+from boldstream.service.storage import layout
+from boldstream.service.storage.nifti import write_image
+from boldstream.service.storage.summary import DetectorSummary, Summary
+
+log = logging.getLogger(__name__)
+
+
+def write_derivatives(folder: Path, summary: Summary, spm99: bool) -> None:
+    """This adds to ``summary``, which is not yet written."""
+    run, network = read_snapshot(folder, summary), None
+    for name in summary.contrasts:
+        with _spared(summary, "second opinions"):
+            _write_opinions(folder, summary, run, name, spm99)
+    with _spared(summary, "connectivity"):
+        if network := connectivity(run):
+            (folder / layout.CONNECTIVITY).write_bytes(msgspec.json.encode(network))
+    with _spared(summary, "report"):
+        (folder / layout.REPORT).write_text(render(run, summary, network), encoding="utf-8")
+
+
+@contextmanager
+def _spared(summary: Summary, what: str) -> Iterator[None]:
+    """A live run is not lost for want of an extra."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) or summary.source != "serve":
+            raise
+        log.exception("could not write the %s of run %r", what, summary.run)
+
+
+def _write_opinions(folder: Path, summary: Summary, run: Snapshot, name: str, spm99: bool) -> None:
+    if run.brain is None:
+        return
+    contrast, image, z = summary.contrasts[name], run.brain.lattice.image, None
+    if spm99 and (filtered := filtered_z(run, name)):
+        z, contrast.spm99_dof = filtered
+        write_image(folder / layout.z_file(f"{contrast.file}_desc-spm99"), image(z), run.affine)
+    for detector in run.protocol.detection.detectors:
+        found = DetectorRunner(detector, name).finding(run, z)
+        contrast.detectors[detector] = DetectorSummary(int(found.active.sum()), found.note)
+        mask = layout.mask_file(contrast.file, detector)
+        write_image(folder / mask, image(found.active), run.affine)
+        if found.membership is not None:
+            fuzzy = mask.replace("_mask.nii", "_probseg.nii")
+            write_image(folder / fuzzy, image(found.membership), run.affine)

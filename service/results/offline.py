@@ -1,0 +1,83 @@
+"""The live pipeline on a recorded run."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from pathlib import Path
+
+from boldstream.algorithms.core.resampling import Image
+from boldstream.algorithms.errors import InputError
+from boldstream.service.pipeline.anatomy.coregistration import coregistration_job
+from boldstream.service.pipeline.anatomy.results import Coregistration
+from boldstream.service.pipeline.run import Run
+from boldstream.service.protocols.setup import Setup
+from boldstream.service.results.folder.writer import write_results
+from boldstream.service.storage.summary import FILE, Summary, read_summary
+from boldstream.streaming import Outbound, Volume
+
+
+def analyze(
+    volumes: Iterable[Volume],
+    setup: Setup,
+    out: Path,
+    show: Callable[[Outbound], None],
+    spm99: bool = False,
+) -> Summary:
+    """Analyse a run into ``out``. Earlier results there are replaced only once all went well."""
+    earlier = _earlier_files(out)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=out))
+    except OSError as error:
+        raise InputError(f"--out {out}: cannot write there ({error.strerror})") from None
+    run = None
+    try:
+        for volume in volumes:
+            run = run or Run(out.resolve().name, volume, setup, staging, strict=True)
+            for result in run.process(volume):
+                show(result)
+            _coregister(run)
+        if run is None or run.brain is None:
+            raise InputError(
+                "no volume can be the reference: the recording is blank, or ends before its "
+                "signal has settled"
+            )
+        summary = write_results(run.final_state(), "analyze", spm99)
+        if clash := {path.name for path in staging.iterdir()} & _others(out, earlier):
+            raise InputError(f"--out {out}: would overwrite {min(clash)}; give another folder")
+        for name in earlier:
+            (out / name).unlink(missing_ok=True)
+        for path in sorted(staging.iterdir(), key=lambda path: path.name == FILE):
+            path.replace(out / path.name)
+        return summary
+    finally:
+        shutil.rmtree(staging)
+        if run:
+            run.close()
+
+
+def _coregister(run: Run) -> None:
+    """Do what the service does in the background, but wait for it, and stop at a problem."""
+    if run.coregistration is None and run.brain and ("t1" in run.setup.files or run.setup.carried):
+        epi = Image(run.brain.reference, run.affine)
+        found = coregistration_job(run.setup, epi, run.brain.mask)()
+        if found.problems:
+            raise InputError(found.problems[0])
+        run.await_coregistration(result := Future[Coregistration]())
+        result.set_result(found)
+    if run.coregistration and run.placing_due:
+        run.place(run.coregistration.result().masks)
+
+
+def _earlier_files(out: Path) -> set[str]:
+    if not (out / FILE).exists():
+        return set()
+    earlier = read_summary(out)
+    if earlier.source != "analyze":
+        raise InputError(f"--out {out}: holds a live run, which is never overwritten; give another")
+    return set(earlier.files) & {path.name for path in out.iterdir()}
+
+
+def _others(out: Path, earlier: set[str]) -> set[str]:
+    return {path.name for path in out.iterdir()} - earlier

@@ -1,0 +1,97 @@
+"""Slices and the carpet plot, as PNG inside the page."""
+
+import base64
+import io
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from boldstream.algorithms.core.arrays import Bytes
+from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.results.display import Display, grey
+from boldstream.streaming import Map
+
+ACROSS = 6
+_SLICES = 18
+_WIDTH = 200  # pixels a slice
+_HOT = np.array([(200, 50, 0), (255, 150, 0), (255, 255, 170)])
+_OUTLINE = (110, 190, 235)
+
+
+def z_range(found: Map) -> tuple[int, int]:
+    return 2, max(6, 2 * int(np.ceil(found.brain_z.max(initial=0) / 2)))
+
+
+def mosaic(run: Snapshot, found: Map | None) -> str:
+    """Axial slices from the bottom up, seen from above: the subject's left is on the left."""
+    assert run.brain
+    display, under = Display.of(run, run.brain), None
+    if run.anatomy and run.protocol.anatomy.in_report:
+        t1 = display.turn(run.anatomy.t1.data)
+        under = grey(t1, t1[t1 > 0])
+    (left, right), (back, front), (bottom, top) = display.box
+    sizes = np.linalg.norm(display.affine[:3, :2], axis=0) * (right - left, front - back)
+    size = _WIDTH, int(np.clip(_WIDTH * sizes[1] / sizes[0], 20, 2 * _WIDTH))
+    drawn = found is not None and len(found.brain_z) > 0
+    z, tiers = (
+        (display.image(v) for v in (found.brain_z, found.brain_tiers))
+        if found and drawn
+        else (None, None)
+    )
+
+    def plane(image: NDArray[np.generic], slice_: int, smooth: bool = False) -> NDArray[np.generic]:
+        a, b, c = np.array(image.shape) // display.shape
+        part = image[a * left : a * right, b * back : b * front, c * slice_ + c // 2].T[::-1]
+        how = Image.Resampling.BICUBIC if smooth else Image.Resampling.NEAREST
+        return np.asarray(Image.fromarray(np.ascontiguousarray(part)).resize(size, how))
+
+    tiles = []
+    for slice_ in _chosen(bottom, top, None if tiers is None else (tiers & 2).sum(axis=(0, 1))):
+        tile = np.repeat(
+            plane(display.grey if under is None else under, slice_, True)[..., None], 3, 2
+        )
+        if found and z is not None and tiers is not None:
+            marks = plane(tiers, slice_).astype(np.uint8)
+            faint = marks & 1 > 0
+            inner = np.all([np.roll(faint, s, axis) for s in (1, -1) for axis in (0, 1)], axis=0)
+            tile[faint & ~inner] = _OUTLINE
+            levels, stops = (
+                plane(z, slice_)[marks > 1].astype(float),
+                np.linspace(*z_range(found), 3),
+            )
+            tile[marks > 1] = np.column_stack([np.interp(levels, stops, part) for part in _HOT.T])
+        tiles.append(tile)
+    tiles += [np.zeros_like(tiles[0])] * (-len(tiles) % ACROSS)
+    return _png(np.vstack([np.hstack(tiles[n : n + ACROSS]) for n in range(0, len(tiles), ACROSS)]))
+
+
+def carpet(run: Snapshot) -> str | None:
+    """From 2% below each group's mean to 2% above."""
+    rows = [row for row in run.rows if row.carpet]
+    if not rows:
+        return None
+    columns = np.array([np.frombuffer(row.carpet, np.uint8) for row in rows], np.float32)
+    image = np.full((run.index + 1, columns.shape[1]), 128, np.uint8)
+    image[[r.quality.index for r in rows]] = np.clip(
+        128 + 3.2 * (columns - columns.mean(axis=0)), 0, 255
+    )
+    return _png(image.T[::-1])
+
+
+def _chosen(bottom: int, top: int, active: NDArray[np.integer] | None) -> list[int]:
+    """Of each stretch of slices the most active, so that no region falls between two shown."""
+    stretches = np.array_split(np.arange(bottom, top), min(_SLICES, top - bottom))
+    return [
+        int(
+            own[active[own].argmax() if active is not None and active[own].any() else len(own) // 2]
+        )
+        for own in stretches
+    ]
+
+
+def _png(pixels: Bytes) -> str:
+    Image.fromarray(np.ascontiguousarray(pixels)).save(
+        file := io.BytesIO(), "PNG", compress_level=3
+    )
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()

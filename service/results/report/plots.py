@@ -1,0 +1,102 @@
+"""Line plots as SVG text. They are ready in milliseconds, and their labels stay text."""
+
+import math
+from collections.abc import Mapping, Sequence
+from html import escape
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from boldstream.algorithms.core.arrays import F64
+from boldstream.streaming import Event
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's
+WIDTH, LEFT, RIGHT = 900, 110, 890
+_MOST_POINTS = 1600
+_MOST_SHADED = 400
+
+
+def design_plot(conditions: Sequence[str], responses: F64, tr: float) -> str:
+    """Each condition's expected response, from ``responses[volume, condition]``."""
+    seconds, parts = len(responses) * tr, []
+    for row, (name, column) in enumerate(zip(conditions, responses.T, strict=True)):
+        base = 30 + 30 * row
+        heights = base - 23 * column / (np.abs(column).max() or 1)
+        parts += [
+            _text(LEFT - 8, base, name if len(name) < 17 else name[:15] + "…", "end"),
+            _line(np.arange(len(column)) * tr / seconds, heights, COLOURS[row % len(COLOURS)]),
+        ]
+    return _figure(parts, 30 * len(conditions) + 12, seconds, "Expected response of each condition")
+
+
+def line_plot(
+    title: str,
+    times: ArrayLike,
+    lines: Mapping[str, ArrayLike],
+    seconds: float,
+    events: Sequence[Event] = (),
+    limit: float | None = None,
+) -> str:
+    """Values at ``times`` (s), over the shaded ``events``. ``limit`` is drawn dashed."""
+    top, bottom, values = 24, 112, {k: np.array(v, np.float64) for k, v in lines.items()}
+    known = np.concatenate(
+        [[0.0, 1.15 * (limit or 0)], *(v[np.isfinite(v)] for v in values.values())]
+    )
+    low, high = float(known.min()), float(known.max()) if np.ptp(known) else 1.0
+
+    def y(value: ArrayLike) -> F64:
+        return bottom - (np.asarray(value, np.float64) - low) / (high - low) * (bottom - top)
+
+    parts = [f'<text x="{LEFT}" y="14" font-weight="bold">{escape(title)}</text>']
+    for event in events if len(events) <= _MOST_SHADED else ():
+        start, stop = (
+            _x(min(max(t / seconds, 0), 1)) for t in (event.onset, event.onset + event.duration)
+        )
+        size = f'width="{max(stop - start, 0.5):.1f}" height="{bottom - top}"'
+        parts.append(f'<rect x="{start:.1f}" y="{top}" {size} fill="#edf0f4"/>')
+    for tick in _ticks(low, high, 5):
+        parts += [_text(LEFT - 8, float(y(tick)) + 4, f"{tick:,.6g}", "end")]
+        parts += [_line(np.array([0, 1]), y([tick] * 2), "#d5d9e0")]
+    if limit:
+        parts.append(_line(np.array([0, 1]), y([limit] * 2), "#b00020", ' stroke-dasharray="5 4"'))
+    right = float(RIGHT)
+    for number, (name, line) in reversed(list(enumerate(values.items()))):
+        colour = COLOURS[number % len(COLOURS)]
+        parts.append(_line(np.asarray(times, np.float64) / seconds, y(line), colour))
+        if len(values) > 1:
+            parts.append(_text(right, 14, name[:24], "end", colour))
+            right -= 7.5 * len(name[:24]) + 14
+    return _figure(parts, bottom + 2, seconds, title)
+
+
+def _figure(parts: list[str], height: int, seconds: float, title: str) -> str:
+    ticks = [_text(_x(t / seconds), height + 14, f"{t:g} s") for t in _ticks(0, 0.98 * seconds, 10)]
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height + 22}" role="img" '
+        f'aria-label="{escape(title)}" font-family="sans-serif" font-size="12" '
+        f'style="background:#fff">{"".join(parts + ticks)}</svg>'
+    )
+
+
+def _x(share: float) -> float:
+    return LEFT + share * (RIGHT - LEFT)
+
+
+def _line(shares: F64, heights: F64, colour: str, more: str = "") -> str:
+    points = np.column_stack([LEFT + shares * (RIGHT - LEFT), heights])[np.isfinite(heights)]
+    if len(points) > _MOST_POINTS:  # keep each stretch's extremes, as a spike is what matters
+        stretches = np.array_split(points, _MOST_POINTS // 2)
+        points = np.vstack([s[sorted([s[:, 1].argmin(), s[:, 1].argmax()])] for s in stretches])
+    path = " ".join(f"{x:.1f},{y:.1f}" for x, y in points.tolist())
+    return f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="1.3"{more}/>'
+
+
+def _text(x: float, y: float, text: str, anchor: str = "middle", colour: str = "#444") -> str:
+    place = f'x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}"'
+    return f'<text {place} fill="{colour}">{escape(text)}</text>'
+
+
+def _ticks(low: float, high: float, most: int) -> list[float]:
+    power = 10.0 ** math.floor(math.log10((high - low) / most))
+    step = next(power * n for n in (1, 2, 5, 10) if (high - low) / (power * n) <= most)
+    return [n * step for n in range(math.ceil(low / step), math.floor(high / step) + 1)]

@@ -1,0 +1,1 @@
+"""Analyses of a run's snapshot beside its maps. They decide nothing."""

@@ -1,1 +1,0 @@
-"""A run's life: from its first message to its folder."""

@@ -1,0 +1,184 @@
+"""How the process uses its threads, its cores and its memory."""
+
+import ctypes
+import gc
+import logging
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from boldstream.algorithms.core.parallel import Job, helper
+from boldstream.algorithms.errors import InputError
+
+log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+
+_REST = 3.0  # times as long as a job took, before it is done again
+_MOST_KEPT = 16
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's numbers for mallopt
+
+
+def tune_process() -> None:
+    """Call from the thread that takes the volumes."""
+    use_second_core()
+    # Other threads hold the interpreter for this long at most while a volume waits for it.
+    sys.setswitchinterval(0.0002)
+    # Arrays freed after one volume are needed for the next, and fresh pages are slow to fault in.
+    _glibc("mallopt", _MMAP_THRESHOLD, 16 * 2**20)
+    _glibc("mallopt", _TRIM_THRESHOLD, 48 * 2**20)
+    _glibc("mallopt", _ARENA_MAX, 4)
+
+
+def release_memory() -> None:
+    """Give back what finished runs held. Arrays are too few to prompt a collection themselves."""
+    gc.collect()
+    _glibc("malloc_trim", 0)
+
+
+def use_second_core(free: Callable[[], bool] = lambda: True) -> None:
+    """Give the calling thread a helper for its kernels, whenever that core is ``free``."""
+    thread = ThreadPoolExecutor(1, "helper")
+
+    def start(job: Job) -> Job:
+        if not free():
+            return job
+        future = thread.submit(job)
+        # If the other core was too busy to begin, waiting for it would only cost time.
+        return lambda: job() if future.cancel() else future.result()
+
+    helper.set(start)
+
+
+def _glibc(function: str, *arguments: int) -> None:
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        getattr(ctypes.CDLL(None), function)(*arguments)
+
+
+def lower_priority() -> None:
+    """Lower this thread's priority, where threads have their own."""
+    with suppress(OSError):
+        if os.uname().sysname == "Linux":
+            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 10)
+
+
+@dataclass
+class _Question:
+    job: Callable[[], Any]
+    asked: Hashable
+    answered: Hashable = None
+    answer: Any = None
+    error: InputError | None = None
+    due: float = 0.0
+    pinned: bool = False
+
+
+class LatestJobWorker:
+    """Answers slow questions at a low priority, each only for the latest version that was asked.
+
+    ``changed`` is called after each answer, and `answers` counts them.
+    """
+
+    def __init__(self, changed: Callable[[], None]) -> None:
+        self._changed, self._wake = changed, threading.Condition()
+        self._questions: dict[Hashable, _Question] = {}
+        self._closing = False
+        self.answers = 0
+        threading.Thread(target=self._work, name="secondary", daemon=True).start()
+
+    def ask(
+        self,
+        key: Hashable,
+        version: Hashable,
+        make: Callable[[], Callable[[], Result]],
+        pinned: bool = False,
+    ) -> Result | None:
+        """The latest answer, which may be for an earlier ``version``. It never waits.
+
+        ``make`` is called once for a key, so the job that it returns can keep state. Of the
+        keys that were never ``pinned``, only the latest few are remembered.
+        """
+        with self._wake:
+            question = self._questions.pop(key, None) or _Question(make(), version)
+            self._questions[key], question.asked = question, version
+            question.pinned |= pinned
+            if not question.pinned:
+                for old in [k for k, q in self._questions.items() if not q.pinned][:-_MOST_KEPT]:
+                    del self._questions[old]
+            if question.asked != question.answered:
+                self._wake.notify()
+        if question.error:
+            raise InputError(str(question.error))
+        answer: Result | None = question.answer
+        return answer
+
+    def keep(self, wanted: Callable[[Any], bool]) -> None:
+        """Forget the other keys, and so free their memory."""
+        with self._wake:
+            self._questions = {k: q for k, q in self._questions.items() if wanted(k)}
+
+    def close(self) -> None:
+        with self._wake:
+            self._closing = True
+            self._wake.notify()
+
+    def _work(self) -> None:
+        lower_priority()
+        while question := self._next():
+            version, began = question.asked, time.monotonic()
+            try:
+                question.answer, question.error = question.job(), None
+            except InputError as error:
+                question.error = InputError(str(error))
+            except Exception as error:
+                log.exception("a background job failed")
+                question.error = InputError(f"it failed: {error}")
+            question.answered = version
+            question.due = time.monotonic() + min(_REST * (time.monotonic() - began), 10.0)
+            self.answers += 1
+            del question
+            self._changed()
+
+    def _next(self) -> _Question | None:
+        with self._wake:
+            while not self._closing:
+                pending = (q for q in self._questions.values() if q.asked != q.answered)
+                first = min(pending, key=lambda q: q.due, default=None)
+                if first and first.due <= time.monotonic():
+                    return first
+                self._wake.wait(first.due - time.monotonic() if first else None)
+        return None
+
+
+class CalibrationThread:
+    """A `Defer` that runs its jobs in order, off the caller's thread.
+
+    While the caller waits for one, as it does in a recovery, the jobs have its core too.
+    """
+
+    def __init__(self) -> None:
+        self._awaited = threading.Event()
+        self._executor = ThreadPoolExecutor(
+            1, "calibration", use_second_core, (self._awaited.is_set,)
+        )
+
+    def __call__(self, job: Callable[[], Result], /) -> Callable[[], Result]:
+        future, awaited = self._executor.submit(job), self._awaited
+
+        def result() -> Result:
+            awaited.set()
+            try:
+                return future.result()
+            finally:
+                awaited.clear()
+
+        return result
+
+    def close(self) -> None:
+        self._executor.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,1 @@
+"""The running service: sockets, configuration, HTTP and the console."""

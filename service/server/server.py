@@ -1,0 +1,167 @@
+"""The service: its sockets, and the loop that takes messages."""
+
+import gc
+import logging
+import math
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from time import perf_counter
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.pipeline.warm_up import warm_up
+from boldstream.service.protocols.library import ProtocolLibrary
+from boldstream.service.runtime import release_memory, tune_process
+from boldstream.service.server.config import Config
+from boldstream.service.server.logs import log_result
+from boldstream.service.server.metrics import Metrics
+from boldstream.service.server.security import Access
+from boldstream.service.server.web.app import make_app
+from boldstream.service.server.web.context import Context
+from boldstream.service.server.web.listener import HttpListener
+from boldstream.service.server.webhook import Webhook
+from boldstream.service.session.session import Session
+from boldstream.service.storage.data_folder import DataFolder
+from boldstream.streaming import (
+    Alert,
+    MessageError,
+    Outbound,
+    Publisher,
+    Subscriber,
+    Volume,
+    decode,
+)
+from boldstream.streaming.messages.codec import Frame
+
+log = logging.getLogger(__name__)
+
+_IDLE = 0.05  # seconds
+# Check for ended runs at least this often (s), even if invalid messages keep arriving.
+_TICK_ANYWAY = 30.0
+_PATIENCE = 6  # times the silence that ends a run, for an announced run to begin
+_FAULT_EVERY = 60.0  # seconds between reports of a fault that keeps coming
+
+
+class Server:
+    """Binds everything when it is made. `run` serves until `stop` is set."""
+
+    def __init__(self, config: Config, library: ProtocolLibrary) -> None:
+        self.ready, self.stop = threading.Event(), threading.Event()
+        self.access = access = Access(config)
+        self._metrics = metrics = Metrics()
+        self._webhook: Webhook | None = None
+        self._faulted = -math.inf
+        with ExitStack() as stack:
+            self.subscriber = stack.enter_context(Subscriber(config.input, access.keys))
+            self.publisher = stack.enter_context(
+                Publisher(config.output, access.keys, lambda: self._session.status.open_alerts())
+            )
+            self.http = stack.enter_context(closing(HttpListener(config.http, access.tls)))
+            self.data = stack.enter_context(closing(DataFolder(Path(config.data_dir))))
+            if config.webhook:
+                webhook = Webhook(config.webhook, metrics.webhook_failures.inc)
+                self._webhook = stack.enter_context(closing(webhook))
+            waits = (source.patience_s for source in config.sources)
+            patience = min([_PATIENCE * config.silence_s, *filter(None, waits)])
+            session = Session(self.data, library, self._publish, config.silence_s, patience)
+            self._session: Session = stack.enter_context(closing(session))
+            self.sources = None
+            if config.sources:
+                from boldstream.service.server.sources import Sources  # DICOM is slow to import
+
+                place = self.subscriber.endpoint, access.keys, config.insecure
+                sources = Sources(config.sources, *place, self.data.state_file.parent)
+                self.sources = stack.enter_context(closing(sources))
+            self._context = Context(session, self.data, metrics, access)
+            self._open = stack.pop_all()
+        self._watch()
+
+    def run(self) -> None:
+        tune_process()
+        with self._open:
+            self.http.start(make_app(self._context))
+            if self.sources:
+                self.sources.start()
+            warm_up()
+            gc.freeze()
+            with self._session.lock:
+                self._surviving(lambda: self.subscriber.ledger.due.update(self._session.recover()))
+                self._metrics.replayed_so_far(self._session.runs.replayed)
+                self._session.status.mark_ready()
+            self.ready.set()
+            log.info("ready")
+            self._serve()
+
+    def _serve(self) -> None:
+        session, finaliser = self._session, self._session.runs.finaliser
+        ticked, released = perf_counter(), 0
+        while not self.stop.is_set():
+            frames = self.subscriber.receive(_IDLE)
+            with session.lock:
+                if frames is not None:
+                    self._receive(frames)
+                if frames is None or perf_counter() - ticked > _TICK_ANYWAY:
+                    self._surviving(session.tick)
+                    self.publisher.welcome()
+                    ticked = perf_counter()
+                self._surviving(session.publish_background)
+                self._metrics.replayed_so_far(session.runs.replayed)
+            if released != finaliser.released and not finaliser.unsaved:
+                released = finaliser.released
+                release_memory()
+
+    def _receive(self, frames: Sequence[Frame]) -> None:
+        arrived = perf_counter()
+        try:
+            message = decode(frames)
+        except MessageError as error:
+            self._session.refuse(error.run, error.index, str(error))
+            return
+        self._metrics.received.inc(isinstance(message, Volume))
+        try:
+            if outcome := self._session.handle(message, arrived, self.subscriber.stamp):
+                self._metrics.count(outcome)
+        except Exception as error:
+            if not isinstance(error, InputError):  # one message must never stop the service
+                log.exception("could not handle a %s message", message.topic)
+            index = getattr(message, "index", None)
+            self._session.refuse(message.run, index, f"{message.topic}: {error}")
+
+    def _surviving(self, step: Callable[[], None]) -> None:
+        """A fault of ours must not end the service, since the scan is still being recorded."""
+        try:
+            step()
+        except Exception as error:
+            if perf_counter() - self._faulted > _FAULT_EVERY:
+                self._faulted = perf_counter()
+                log.exception("the service met an unexpected error")
+                message = f"The service met an error ({error}), and goes on. The log has details."
+                self._session.alert("failed", message)
+
+    def _publish(self, message: Outbound) -> None:
+        self.publisher.publish(message)
+        self._metrics.observe(message)
+        log_result(message)
+        if self._webhook and isinstance(message, Alert) and not message.acknowledged:
+            self._webhook.post(message)
+
+    def _watch(self) -> None:
+        metrics, runs, status = self._metrics, self._session.runs, self._session.status
+
+        def backlog() -> int:
+            return sum(live.held for live in list(runs.open.values())) + self.subscriber.backlog
+
+        def troubled() -> bool:
+            unsaved = [*runs.open.values(), *runs.finaliser.unsaved.values()]
+            return any(live.journal.trouble for live in unsaved)
+
+        metrics.watch("ready", "1 once volumes are taken at full speed", self.ready.is_set)
+        metrics.watch("runs_open", "Runs in progress", lambda: len(runs.open))
+        metrics.watch("backlog_volumes", "Volumes held by us or by our senders", backlog)
+        metrics.watch("journal_failing", "1 while the disk takes no records", troubled)
+        metrics.watch("disk_free_bytes", "In the data folder", self.data.free_bytes)
+        metrics.watch("alerts_open", "Not acknowledged", lambda: len(status.open_alerts()))
+        metrics.watch_clients("sender", lambda: self.subscriber.connections)
+        metrics.watch_clients("subscriber", lambda: self.publisher.connections)
+        metrics.watch_clients("console", lambda: len(self._context.viewers))

@@ -1,0 +1,46 @@
+"""All the routes, behind the guard."""
+
+from pathlib import Path
+
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import FileResponse, JSONResponse, Response
+from starlette.routing import Mount, Route, WebSocketRoute
+from starlette.staticfiles import StaticFiles
+from starlette.types import ASGIApp
+from starlette.websockets import WebSocket
+
+from boldstream.service.server.web.console_feed import ConsoleFeed
+from boldstream.service.server.web.context import Context
+from boldstream.service.server.web.control_routes import ControlRoutes
+from boldstream.service.server.web.guard import Guard
+from boldstream.service.server.web.replies import ERRORS, route
+from boldstream.service.server.web.run_routes import RunRoutes
+from boldstream.service.server.web.secondary_routes import SecondaryRoutes
+
+_CONSOLE = Path(__file__).parents[1] / "console"
+
+
+def make_app(context: Context) -> ASGIApp:
+    async def health(_: Request) -> Response:
+        ready = context.session.status.ready
+        return JSONResponse({"status": "ok" if ready else "starting"}, 200 if ready else 503)
+
+    def scrape(_: Request) -> Response:
+        return Response(generate_latest(context.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+    async def feed(socket: WebSocket) -> None:
+        await ConsoleFeed(context, socket).serve()
+
+    routes = [
+        Route("/healthz", health),
+        route("GET", "/metrics", scrape),
+        route("GET", "/", lambda _: FileResponse(_CONSOLE / "index.html")),
+        Mount("/console", StaticFiles(directory=_CONSOLE)),
+        WebSocketRoute("/ws", feed),
+        *ControlRoutes(context).routes(),
+        *RunRoutes(context).routes(),
+        *SecondaryRoutes(context).routes(),
+    ]
+    return Guard(Starlette(routes=routes, exception_handlers=ERRORS), context.access)

@@ -1,0 +1,57 @@
+"""The service's state, and a run's, as the console reads them."""
+
+import time
+from typing import Any
+
+from boldstream.algorithms.detectors import DETECTORS
+from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.server.web.context import Context
+
+_REFUSAL_SHOWN = 30.0  # seconds
+
+
+def status(context: Context) -> dict[str, Any]:
+    session, shown, now = context.session, context.session.status, time.monotonic()
+    refused_at, refusal = shown.refusal or (0.0, None)
+    return {
+        "ready": shown.ready,
+        "run": shown.run_id,
+        "running": shown.run_id in session.runs.open,
+        "silent_s": shown.heard and round(now - shown.heard, 1),
+        "saved": shown.saved,
+        "protocols": sorted(session.library.named),
+        "chosen": session.state.chosen,
+        "announced": list(session.state.announced),
+        "detectors": list(DETECTORS),
+        "sidelines": session.secondary.answers,
+        "alerts": shown.open_alerts(),
+        "refusal": refusal if now - refused_at < _REFUSAL_SHOWN else None,
+    }
+
+
+def outline(run: Snapshot) -> dict[str, Any]:
+    """All but its events, its rows and its images."""
+    protocol = run.protocol
+    return {
+        "id": run.id,
+        "run": run.run,
+        "started": run.started,
+        "ended_by": run.ended_by,
+        "saved": run.saved,
+        "protocol": run.protocol_name,
+        "series": run.series_name,
+        "kind": run.kind,
+        "tr": run.tr,
+        "planned": run.planned,
+        "index": run.index,
+        "reference_index": run.brain.reference_index if run.brain else None,
+        "contrasts": list(run.maps),
+        "regions": [name for name, voxels in run.regions.items() if len(voxels)],
+        "anatomy": run.anatomy is not None,
+        "centres": run.centres,
+        "alerts": run.alerts,
+        "usable_fd_mm": protocol.quality.usable_fd_mm,
+        "censor_fd_mm": protocol.preprocessing.censor_fd_mm,
+        "censor_dvars": protocol.preprocessing.censor_dvars,
+        "goal_minutes": protocol.quality.goal_minutes,
+    }

@@ -1,0 +1,105 @@
+"""The data folder: a folder for each run, which appears under its name once it is whole."""
+
+import fcntl
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.storage import summary
+from boldstream.service.storage.journal import records
+from boldstream.service.storage.journal.writer import sync
+from boldstream.service.storage.layout import file_name, unused
+
+CURRENT = "current"  # in the API, stands for the run in progress
+
+
+class DataFolder:
+    """A run's id is the name of its folder. One service at a time has a data folder."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root.resolve()
+        self._active = self.root / ".active"
+        self.state_file = self._active / ".agenda.json"
+        try:
+            self._active.mkdir(parents=True, exist_ok=True)
+            self._lock = (self._active / ".lock").open("w")
+        except OSError as error:
+            raise InputError(
+                f"cannot use the data folder {root} ({error.strerror}); give another --data-dir"
+            ) from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self.close()
+            raise InputError(
+                f"the data folder {root} is in use by another boldstream; give another --data-dir"
+            ) from None
+        except OSError:
+            pass  # a share that has no locks
+        self._given = {CURRENT}
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def new_id(self, name: str) -> str:
+        """An id that no run has had, so that a name used twice overwrites nothing."""
+        id = unused(file_name(name), self._taken)
+        self._given.add(id)
+        return id
+
+    def workspace(self, id: str) -> Path:
+        """The folder of a run that is not finished. Its first writer makes it."""
+        return self._active / id
+
+    def unfinished(self) -> list[str]:
+        """The runs that a crash left, oldest first."""
+        journals = self._active.glob(f"*/{records.FILE}")
+        return [path.parent.name for path in sorted(journals, key=os.path.getmtime)]
+
+    def sync(self, id: str) -> None:
+        """Make an unfinished run's files survive a power cut."""
+        for path in self.workspace(id).iterdir():
+            sync(path)
+
+    def finish(self, id: str) -> Path:
+        """Give a run's folder its place among the finished ones."""
+        return self.workspace(id).rename(self.root / id)
+
+    def sync_names(self) -> None:
+        with suppress(OSError):  # not every file system can
+            sync(self.root)
+
+    def reopen(self, id: str) -> Path:
+        if not self.workspace(id).exists():
+            (self.root / id).rename(self.workspace(id))
+        return self.workspace(id)
+
+    def set_aside(self, id: str) -> Path:
+        """Put a run that cannot go on among the others, so that it is not tried again."""
+        with suppress(OSError):
+            self.finish(id)
+        return self.workspace(id) if os.path.lexists(self.workspace(id)) else self.root / id
+
+    def saved(self) -> list[Path]:
+        """The folders of finished runs, newest first."""
+        found = []
+        for path in self.root.glob(f"[!.]*/{summary.FILE}"):
+            with suppress(OSError):
+                found.append((path.stat().st_mtime, path.parent))
+        return [folder for _, folder in sorted(found, reverse=True)]
+
+    def folder(self, id: str) -> Path | None:
+        """A finished run's folder, if ``id`` names one."""
+        safe = "/" not in id and "\0" not in id and id[:1] not in ("", ".")
+        return self.root / id if safe and os.path.isfile(self.root / id / summary.FILE) else None  # noqa: PTH113
+
+    def free_bytes(self) -> float:
+        try:
+            return shutil.disk_usage(self.root).free
+        except OSError:
+            return 0
+
+    def _taken(self, id: str) -> bool:
+        return id in self._given or any(os.path.lexists(d / id) for d in (self.root, self._active))

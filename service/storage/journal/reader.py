@@ -1,0 +1,103 @@
+"""Reading a journal, whatever state a crash left it in."""
+
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.storage.journal.records import (
+    CHECK,
+    FORMAT,
+    HEAD,
+    MAGIC,
+    TITLE,
+    Record,
+    Took,
+)
+from boldstream.streaming import RunUpdate, Volume, decode
+from boldstream.streaming.files.text import unreadable
+
+_DECODER = msgspec.json.Decoder(Record)
+_START = HEAD.size + CHECK.size
+_CHUNK = 2**16
+
+
+class JournalReader:
+    """Iterates over the sound records, each with its payload.
+
+    Afterwards ``faults`` says what was dropped, and ``end`` is where the last sound record ends.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.faults: list[str] = []
+        self.end = 0
+
+    def __iter__(self) -> Iterator[tuple[Record, bytes]]:
+        try:
+            with self.path.open("rb") as file:
+                yield from self._records(file, self.path.stat().st_size)
+        except OSError as error:
+            raise unreadable(self.path, error) from None
+
+    def _records(self, file: BinaryIO, size: int) -> Iterator[tuple[Record, bytes]]:
+        self._check_format(file.readline(len(TITLE) + 8))
+        self.faults, self.end = [], (place := file.tell())
+        while place < size:
+            file.seek(place)
+            start = file.read(_START)
+            head = start[: HEAD.size]
+            if start[HEAD.size :] != CHECK.pack(zlib.crc32(head)) or head[:4] != MAGIC:
+                place = _find(file, place + 1, size)
+                continue
+            _, text_size, payload_size, checksum = HEAD.unpack(head)
+            began, place = place, place + _START + text_size + payload_size
+            if place > size:
+                break
+            text, payload = file.read(text_size), file.read(payload_size)
+            if zlib.crc32(payload, zlib.crc32(text)) != checksum:
+                continue
+            try:
+                record = _DECODER.decode(text)
+            except (msgspec.DecodeError, UnicodeError, RecursionError):
+                continue
+            if began > self.end:
+                self.faults.append(f"{began - self.end:,} damaged bytes at {self.end:,} skipped")
+            self.end = place
+            yield record, payload
+        if self.end < size:
+            self.faults.append(f"a torn last record of {size - self.end:,} bytes was dropped")
+
+    def _check_format(self, line: bytes) -> None:
+        number = line.removeprefix(TITLE).removesuffix(b"\n")
+        if not (line.startswith(TITLE) and line.endswith(b"\n") and number.isdigit()):
+            raise InputError(f"{self.path}: not a boldstream journal")
+        if int(number) > FORMAT:
+            raise InputError(
+                f"{self.path}: written in format {int(number)} by a later release; upgrade"
+            )
+
+
+def volume_of(record: Took, payload: bytes) -> Volume:
+    volume = decode([Volume.topic.encode(), bytes(record.header), payload])
+    assert isinstance(volume, Volume)
+    return volume
+
+
+def update_of(header: msgspec.Raw) -> RunUpdate:
+    update = decode([RunUpdate.topic.encode(), bytes(header)])
+    assert isinstance(update, RunUpdate)
+    return update
+
+
+def _find(file: BinaryIO, place: int, size: int) -> int:
+    """Where the next record may begin."""
+    while place < size:
+        file.seek(place)
+        if (found := file.read(_CHUNK + len(MAGIC)).find(MAGIC)) >= 0:
+            return place + found
+        place += _CHUNK
+    return size

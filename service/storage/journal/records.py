@@ -1,0 +1,93 @@
+"""What a journal holds, and how it lies in the file. docs/recovery.md gives the format."""
+
+import struct
+import zlib
+from typing import Any
+
+import msgspec
+from msgspec import Raw, Struct
+
+from boldstream.service.protocols.setup import Setup, StoredMask
+from boldstream.streaming.messages.codec import Frame
+from boldstream.streaming.transport.delivery import Stamp
+
+FILE = "journal.bsj"
+FORMAT = 1
+TITLE = b"boldstream journal "
+PREAMBLE = b"%s%d\n" % (TITLE, FORMAT)
+MAGIC = b"\x89BSR"
+HEAD = struct.Struct("<4sIII")  # magic, two lengths, and the checksum of what they measure
+CHECK = struct.Struct("<I")  # of the head
+
+
+class _Record(Struct, frozen=True, tag_field="kind"):
+    """The tags are in users' journals, and must never change."""
+
+
+class Began(_Record, frozen=True, tag="began"):
+    run: str
+    started: str
+    setup: Setup
+
+
+class Took(_Record, frozen=True, tag="took"):
+    """A volume, as it arrived; its voxels are the record's payload."""
+
+    header: Raw
+    late_s: float | None = None
+    stamp: Stamp | None = None
+
+
+class Updated(_Record, frozen=True, tag="updated"):
+    header: Raw
+    stamp: Stamp | None = None
+
+
+class Skipped(_Record, frozen=True, tag="skipped"):
+    """The wait for a missing volume was given up."""
+
+
+class Answered(_Record, frozen=True, tag="answered"):
+    index: int
+    latency_ms: float | None
+
+
+class Raised(_Record, frozen=True, tag="raised"):
+    """An alert that no rule raised, and that the volumes would not bring about again."""
+
+    rule: str
+    action: str
+    message: str
+    details: dict[str, Any] = {}
+
+
+class Placed(_Record, frozen=True, tag="placed"):
+    """Regions that a registration brought into the run, which take effect here."""
+
+    masks: dict[str, StoredMask]
+
+
+class Acknowledged(_Record, frozen=True, tag="acknowledged"):
+    number: int
+
+
+class Joined(_Record, frozen=True, tag="joined"):
+    """The sender went on under the name ``run``, whose volume 0 is the run's volume ``offset``."""
+
+    run: str
+    offset: int
+
+
+class Ended(_Record, frozen=True, tag="ended"):
+    reason: str
+
+
+Record = (
+    Began | Took | Updated | Skipped | Answered | Raised | Placed | Acknowledged | Joined | Ended
+)
+
+
+def pack(record: Record, payload: Frame = b"") -> list[Frame]:
+    text = msgspec.json.encode(record)
+    head = HEAD.pack(MAGIC, len(text), len(payload), zlib.crc32(payload, zlib.crc32(text)))
+    return [head + CHECK.pack(zlib.crc32(head)) + text, payload]

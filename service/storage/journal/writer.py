@@ -1,0 +1,146 @@
+"""Appending to a journal, so that a slow, full or failing disk cannot stop the maps."""
+
+import os
+import threading
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+
+from boldstream.service.storage.journal.records import PREAMBLE, Record, pack
+from boldstream.streaming.messages.codec import Frame
+
+_PATIENCE = 2.0  # seconds for which a result waits for its record
+_RETRY = 1.0
+_SYNC_EVERY = 1.0
+_MOST_WAITING = 256 * 2**20  # bytes of volumes that are held for a disk that takes none
+
+
+class JournalWriter:
+    """Writes on a thread of its own, from ``end`` on; 0 begins a new journal.
+
+    Records that the disk does not take wait in memory, and are tried again until they fit.
+    """
+
+    def __init__(self, path: Path, end: int = 0) -> None:
+        self._path, self._end, self._synced = path, end, end
+        self._file: int | None = None
+        self._waiting: deque[tuple[Record, Frame]] = deque()
+        self._bytes = 0
+        self._changed, self._sync_now = threading.Condition(), threading.Event()
+        self._closing = self._finished = False
+        self._write_trouble: str | None = None
+        self._sync_trouble: str | None = None
+        self.lost = 0  # volumes that were never written
+        threading.Thread(target=self._write_all, name="journal", daemon=True).start()
+
+    @property
+    def trouble(self) -> str | None:
+        """Why records are not reaching the disk, if they are not."""
+        return self._write_trouble or self._sync_trouble
+
+    def append(self, record: Record, payload: Frame = b"") -> None:
+        """The payload is not copied."""
+        with self._changed:
+            if payload and self._bytes > _MOST_WAITING:
+                self.lost += 1
+            elif not self._closing:
+                self._waiting.append((record, payload))
+                self._bytes += len(payload)
+                self._changed.notify_all()
+
+    def wait(self) -> None:
+        """Return once the system has every record, or at once if it is not taking them."""
+        if self._waiting and not self._write_trouble:
+            with self._changed:
+                if not self._changed.wait_for(
+                    lambda: self._write_trouble or not self._waiting, _PATIENCE
+                ):
+                    self._write_trouble = "the disk does not answer"
+
+    def flush(self, timeout: float = 30.0) -> bool:
+        """Make everything durable. False if the disk will not have it yet; call again later."""
+        with self._changed:
+            if not self._changed.wait_for(lambda: not self._waiting, timeout):
+                return False
+            end = self._end
+            self._sync_now.set()
+            return self._changed.wait_for(lambda: self._synced >= end, timeout)
+
+    def close(self, timeout: float = 30.0) -> bool:
+        """Like `flush`, and then take no more records. A disk that fails is not tried again."""
+        durable = self.flush(timeout)
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        return durable
+
+    def _write_all(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting or self._closing)
+                if not self._waiting:
+                    break
+                record, payload = self._waiting[0]
+            try:
+                self._write(pack(record, payload))
+            except OSError as error:
+                with self._changed:
+                    self._write_trouble = error.strerror or str(error)
+                    self._changed.notify_all()
+                    if self._changed.wait_for(lambda: self._closing, _RETRY):
+                        break
+                continue
+            with self._changed:
+                self._bytes -= len(self._waiting.popleft()[1])
+                if not self._waiting:
+                    self._write_trouble = None
+                    self._changed.notify_all()
+        self._finished = True
+        self._sync_now.set()
+
+    def _write(self, parts: list[Frame]) -> None:
+        if self._file is None:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o666)
+            threading.Thread(
+                target=self._sync_all, args=(self._file,), name="journal sync", daemon=True
+            ).start()
+            os.ftruncate(self._file, self._end)
+        # After a failure the same bytes go to the same place, over what was half written.
+        place = self._end
+        for part in parts if place else [PREAMBLE, *parts]:
+            rest = memoryview(part)
+            while rest:
+                written = os.pwrite(self._file, rest, place)
+                place, rest = place + written, rest[written:]
+        self._end = place
+
+    def _sync_all(self, file: int) -> None:
+        for folder in self._path.parents[:2]:
+            with suppress(OSError):
+                sync(folder)
+        last = False
+        while not last:
+            self._sync_now.wait(_SYNC_EVERY)
+            self._sync_now.clear()
+            last, end = self._finished, self._end
+            if end == self._synced:
+                continue
+            try:
+                os.fsync(file)
+            except OSError as error:
+                self._sync_trouble = error.strerror or str(error)
+                continue
+            with self._changed:
+                self._synced, self._sync_trouble = end, None
+                self._changed.notify_all()
+        os.close(file)
+
+
+def sync(path: Path) -> None:
+    """Make a file, or a folder's list of names, survive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,92 @@
+"""run.json: what a run's folder holds, and how it was made."""
+
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from boldstream.algorithms.core.arrays import Shape
+from boldstream.algorithms.errors import InputError
+from boldstream.streaming import Event, Region
+from boldstream.streaming.messages.outbound import MapState
+from boldstream.streaming.messages.series_kinds import BOLD
+
+FORMAT = 1
+FILE = "run.json"
+
+
+class DetectorSummary(Struct):
+    voxels: int
+    note: str
+
+
+class ContrastSummary(Struct):
+    file: str  # stands for the contrast in file names
+    expression: str
+    state: MapState
+    confirmed: int
+    provisional: int
+    threshold: float | None
+    provisional_threshold: float | None
+    dof: float | None
+    regions: list[Region]
+    detectors: dict[str, DetectorSummary] = {}
+    spm99_dof: float | None = None
+
+
+class Summary(Struct, kw_only=True):
+    format_version: int
+    run: str
+    source: str  # "serve" or "analyze"
+    started: str
+    ended_by: str
+    protocol: str | None
+    series: str | None
+    shape: Shape
+    affine: list[list[float]]
+    tr: float
+    slice_times: tuple[float, ...] | None
+    volumes: int
+    fitted: int
+    planned: int | None
+    reference_index: int | None
+    contrasts: dict[str, ContrastSummary]
+    regions: dict[str, str]  # what stands for each in file names
+    slice_axis: int
+    events: list[Event]
+    series_lost: list[int]  # volumes that the aligned series lacks, as the disk was full
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    study: str | None = None
+    searched: bool = False  # whether only a search region could be confirmed
+    t1_agreement: float | None = None
+    kind: str = BOLD
+    confounds: list[str] | None = None  # the modelled ones; in format 1, the settings tell
+    files: list[str] = []
+
+    def write(self, folder: Path) -> None:
+        self.files = sorted({path.name for path in folder.iterdir()} | {FILE})
+        (folder / FILE).write_bytes(msgspec.json.format(msgspec.json.encode(self)) + b"\n")
+
+
+class _Versioned(Struct):
+    format_version: int
+
+
+def read_summary(folder: Path) -> Summary:
+    """The run.json of a run's folder, or InputError."""
+    try:
+        text = (folder / FILE).read_bytes()
+        if (found := msgspec.json.decode(text, type=_Versioned).format_version) > FORMAT:
+            raise InputError(f"{folder}: written in format {found} by a later release; upgrade")
+        return msgspec.json.decode(text, type=Summary)
+    except OSError:
+        raise InputError(f"{folder}: not the folder of a finished run; it has no {FILE}") from None
+    except msgspec.DecodeError as error:
+        raise InputError(f"{folder / FILE}: damaged ({error})") from None
+
+
+def versions() -> dict[str, str]:
+    return {name: version(name) for name in ("boldstream", "numpy", "scipy", "numba", "nibabel")}

@@ -1,1 +1,0 @@
-"""Rules over a run's figures, and the advice that they give."""

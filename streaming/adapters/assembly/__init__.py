@@ -1,0 +1,1 @@
+"""From slices that come in any order to whole volumes, for every adapter."""

@@ -1,0 +1,1 @@
+"""Watching the folder that a scanner exports to."""

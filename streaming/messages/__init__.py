@@ -1,0 +1,1 @@
+"""The messages, their checks and their frames. docs/reference/messages.md describes them."""

@@ -1,0 +1,1 @@
+"""What the sockets are built from: endpoints, keys, and delivery without loss."""
