@@ -6,7 +6,7 @@ from boldstream.algorithms.simulation import Jerk
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup
-from boldstream.streaming import Event
+from boldstream.streaming import Alert, Event
 from tests import scans
 
 
@@ -15,10 +15,9 @@ def alerts(tmp_path):
     def alerts(volumes, events=scans.EVENTS, /, **settings):
         setup = Setup(protocol=convert(settings, Protocol), events=list(events))
         run = Run("r", volumes[0], setup, tmp_path)
-        for volume in volumes:
-            list(run.process(volume))
+        results = [result for volume in volumes for result in run.process(volume)]
         run.close()
-        return list(run.alerts)
+        return scans.only(results, Alert)
 
     return alerts
 
