@@ -4,7 +4,7 @@ x-scanner: &scanner
   image: boldstream
   restart: unless-stopped
   stop_grace_period: 2m
-  # ZeroMQ cannot limit the size of a whole message; see docs/security.md.
+  # ZeroMQ cannot limit the size of a whole message; see docs/guides/security.md.
   mem_limit: 6g
   memswap_limit: 6g
   read_only: true

@@ -1,1 +1,1 @@
-"""Anatomical images: registration, and labelling by fuzzy templates. See docs/anatomy.md."""
+"""Anatomical images: registration, and labelling by fuzzy templates. See docs/guides/anatomy.md."""

@@ -1,4 +1,4 @@
-"""The settings of a protocol file. docs/protocol.md describes each."""
+"""The settings of a protocol file. docs/reference/protocol.md describes each."""
 
 from typing import Annotated, Literal
 

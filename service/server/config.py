@@ -1,4 +1,4 @@
-"""The service's configuration file. docs/service.md describes each setting."""
+"""The service's configuration file. docs/reference/service.md describes each setting."""
 
 import re
 from pathlib import Path

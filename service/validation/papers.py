@@ -1,4 +1,4 @@
-"""The papers' own synthetic experiments. docs/detectors.md lists what they leave open."""
+"""The papers' own synthetic experiments. docs/methods/detectors.md lists what they leave open."""
 
 import time
 from collections.abc import Sequence

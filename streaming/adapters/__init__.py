@@ -1,1 +1,1 @@
-"""From what scanners export or send, to our messages. docs/scanners.md has the methods."""
+"""From what scanners export or send, to our messages. docs/guides/scanners.md has the methods."""

@@ -133,7 +133,7 @@ class RegionSignal(Struct, frozen=True):
 
 
 class Quality(Struct, frozen=True):
-    """Figures for one volume; docs/quality.md defines them.
+    """Figures for one volume; docs/reference/quality.md defines them.
 
     ``motion`` is three translations (mm) and three rotations (rad) from the reference volume.
     ``excluded`` says why the volume was not ``fitted``.

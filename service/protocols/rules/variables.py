@@ -1,4 +1,4 @@
-"""The variables that a rule may name. docs/triggers.md describes each."""
+"""The variables that a rule may name. docs/reference/triggers.md describes each."""
 
 import re
 from collections.abc import Collection

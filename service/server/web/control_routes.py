@@ -1,4 +1,4 @@
-"""The control API, for the stimulus computer and the operator. docs/api.md describes it."""
+"""The control API, for the stimulus computer and the operator. docs/reference/api.md lists it."""
 
 import math
 from collections.abc import Iterator
