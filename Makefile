@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint validate bench clean
+.PHONY: demo test test-all lint validate bench pictures clean
 
 demo: .venv/.run
 	$(BIN)/boldstream demo
@@ -24,6 +24,9 @@ validate: .venv/.run
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(TASK) $(EVENTS) $(if $(MOSAIC),--mosaic $(MOSAIC))
+
+pictures: .venv/.dev
+	$(BIN)/python -m docs.pictures.make
 
 clean:
 	rm -rf .venv build *.egg-info

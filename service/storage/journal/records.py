@@ -1,4 +1,4 @@
-"""What a journal holds, and how it lies in the file. docs/guides/recovery.md gives the format."""
+"""What a journal holds, and how it lies in the file. docs/reference/results.md gives the format."""
 
 import struct
 import zlib
