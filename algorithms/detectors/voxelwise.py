@@ -19,7 +19,10 @@ class Fdr(Detector):
     """Benjamini and Hochberg (1995)."""
 
     def detect(self, z: F32) -> Finding:
-        alpha, falling = self.scene.alpha, np.sort(z)[::-1].astype(np.float64)
-        passing = falling[ndtr(-falling) <= alpha * np.arange(1, len(z) + 1) / len(z)]
+        # scipy.stats is slow to import, and nothing else in the service needs it.
+        from scipy.stats import false_discovery_control
+
+        # SciPy refuses a map with NaN, so such a voxel counts as showing nothing.
+        alpha, p = self.scene.alpha, np.nan_to_num(ndtr(-z.astype(np.float64)), nan=1.0)
         note = f"The expected share of false voxels is {alpha:g} at most, for one look."
-        return Finding(z >= passing.min(initial=np.inf), note, z)
+        return Finding(false_discovery_control(p) <= alpha, note, z)

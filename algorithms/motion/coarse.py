@@ -1,11 +1,11 @@
 """Registration of shrunken, blurred images, which reaches much further than the fine fit."""
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.motion.fit import fit
-from boldstream.algorithms.motion.rigid import voxel_sizes
 from boldstream.algorithms.motion.spline import Spline
 from boldstream.algorithms.motion.template import Template
 

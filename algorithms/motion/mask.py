@@ -1,6 +1,7 @@
 """An automatic brain mask from one EPI volume."""
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools
@@ -11,7 +12,7 @@ from boldstream.algorithms.motion.morphology import (
     dilate_diamond,
     erode_diamond,
 )
-from boldstream.algorithms.motion.rigid import head_scale, voxel_sizes
+from boldstream.algorithms.motion.rigid import head_scale
 
 _BINS = 256
 _NEIGHBOURHOOD = 30.0  # mm over which the coil's sensitivity is taken to be even

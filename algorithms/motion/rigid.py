@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from boldstream.algorithms.core.arrays import F64
 
@@ -45,12 +46,6 @@ def field_of_view_centre(shape: Sequence[int], affine: F64) -> F64:
     """The world position (mm) of the middle of a grid."""
     centre: F64 = affine[:3, :3] @ ((np.array(shape[:3]) - 1) / 2) + affine[:3, 3]
     return centre
-
-
-def voxel_sizes(affine: F64) -> F64:
-    """The spacing (mm) along each of the three voxel axes."""
-    sizes: F64 = np.linalg.norm(affine[:3, :3], axis=0)
-    return sizes
 
 
 def head_scale(shape: Sequence[int], affine: F64) -> float:

@@ -1,12 +1,13 @@
 """The reference as the fit sees it: its most informative voxels, with their Jacobian."""
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy.spatial.transform import Rotation
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.core.jit import kernel
 from boldstream.algorithms.motion.morphology import bounding_box, dilate_diamond
-from boldstream.algorithms.motion.rigid import HEAD_RADIUS, voxel_sizes
+from boldstream.algorithms.motion.rigid import HEAD_RADIUS
 from boldstream.algorithms.motion.robust import local_gains
 from boldstream.algorithms.motion.spline import Spline, voxel_points
 

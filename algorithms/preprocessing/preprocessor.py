@@ -7,12 +7,13 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.core.smoothing import Smoother
 from boldstream.algorithms.motion import MotionCorrector, framewise_displacement, is_settled
-from boldstream.algorithms.motion.rigid import head_scale, voxel_sizes
+from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.algorithms.preprocessing.breathing import BreathingFilter
 
 Exclusion = Literal["settling", "invalid", "blank", "unaligned", "motion", "intensity"]

@@ -1,12 +1,12 @@
 """Turns any EPI volume into the head that a simulated scanner images."""
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from boldstream.algorithms.core.arrays import F32, F64, Shape
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.morphology import bounding_box
-from boldstream.algorithms.motion.rigid import voxel_sizes
 
 _TISSUE = 1000.0
 _AIR = 18.0  # mm around the head, in the plane of the slices

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -11,7 +12,7 @@ from boldstream.algorithms.core.arrays import F32, F64, Bools, Shape
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.hrf import regressor
 from boldstream.algorithms.motion import brain_mask, field_of_view_centre
-from boldstream.algorithms.motion.rigid import HEAD_RADIUS, voxel_sizes
+from boldstream.algorithms.motion.rigid import HEAD_RADIUS
 from boldstream.algorithms.simulation.noise import autoregress, noise_fields
 from boldstream.algorithms.simulation.settings import ScanSettings, Sphere
 

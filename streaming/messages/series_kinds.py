@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from boldstream.algorithms.core.arrays import F64
 from boldstream.streaming.messages.inbound import Volume
@@ -23,6 +24,7 @@ PHASE = "phase"
 STRUCTURAL = "structural"
 
 _STRUCTURAL_VOXELS = 2**22
+_COARSEST = 2.3  # mm, of a T1
 _WHOLE_HEAD = 145.0  # mm along every axis; EPI as fine as a T1 covers less
 
 # These words mean nothing else.
@@ -149,9 +151,15 @@ def kind_from_description(description: str | None) -> str:
 
 def is_structural(shape: tuple[int, ...], affine: F64, words: str = "") -> bool:
     """For images that name no sequence: go by the grid, and by the ``words`` of their names."""
-    extents = np.linalg.norm(affine[:3, :3], axis=0) * shape
+    extents = voxel_sizes(affine) * shape
     fine = abs(np.linalg.det(affine)) < 1.3**3 and math.prod(shape) >= _STRUCTURAL_VOXELS
     return bool(fine and extents.min() >= _WHOLE_HEAD and not _EPI.search(words.lower()))
+
+
+def may_be_structural(shape: tuple[int, ...], affine: F64) -> bool:
+    """Whether a grid could be a coarse T1's. Some EPI has such a grid too, so it proves nothing."""
+    sizes = np.linalg.norm(affine[:3, :3], axis=0)
+    return bool(sizes.prod() < _COARSEST**3 and (sizes * shape).min() >= _WHOLE_HEAD)
 
 
 def other_contrast(description: str) -> str | None:

@@ -8,6 +8,7 @@ from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from numpy.typing import NDArray
 
 from boldstream.algorithms.core.arrays import F64
@@ -91,7 +92,7 @@ def slice_axis(shape: tuple[int, ...], affine: F64) -> int:
 
     Pixels are square, and a slice is mostly wider than the stack is deep. In doubt it is axial.
     """
-    sizes = np.linalg.norm(affine[:3, :3], axis=0)
+    sizes = voxel_sizes(affine)
     others = {axis: [other for other in range(3) if other != axis] for axis in range(3)}
     square = [axis for axis, (a, b) in others.items() if abs(sizes[a] / sizes[b] - 1) < 0.005]
     if len(square) == 1 and shape[square[0]] <= max(shape[other] for other in others[square[0]]):
