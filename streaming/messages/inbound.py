@@ -13,17 +13,38 @@ from boldstream.streaming.messages import limits
 
 
 class Volume(Struct, frozen=True, eq=False):
-    """One EPI volume. It describes itself, so a new ``run`` name starts a run.
+    """One EPI volume. A volume with a new ``run`` name starts a run.
 
-    ``data`` is indexed ``[x, y, z]``; after decoding it is a read-only view of the message.
-    ``affine`` (4 x 4) maps voxel indices to RAS+ mm. ``tr`` is in seconds, as are ``slice_times``:
-    one for each slice along ``slice_axis``, from the start of the volume. ``volumes`` is the
-    planned length of the run, and ``series`` the scanner's description of it. ``study`` is an
-    anonymous label of the visit, which pairs a run with a structural image. ``kind`` is what the
-    sender knows the series to be, such as "bold", "diffusion" or "asl"; without it, the service
-    goes by the description. ``follows`` names the run before, if the sender cannot tell whether
-    this one is new or the rest of that one. ``replayed`` marks a recording, whose pace says
-    nothing of its TR.
+    Parameters
+    ----------
+    run : str
+        The run's name.
+    index : int
+        The volume's number, counted from 0.
+    data : ndarray, shape (x, y, z)
+        The stored voxel values. After decoding, it is a read-only view of the message.
+    affine : ndarray, shape (4, 4)
+        Maps voxel indices to RAS+ mm.
+    tr : float
+        The repetition time, in seconds.
+    slice_times : tuple of float, optional
+        For each slice along ``slice_axis``, the seconds from the start of the volume.
+    slice_axis, phase_axis : int, optional
+        The axes (0, 1 or 2) of the slices and of phase encoding.
+    series : str, optional
+        The scanner's series description.
+    volumes : int, optional
+        The planned length of the run.
+    slope, intercept : float
+        A voxel's value is ``data * slope + intercept``.
+    study : str, optional
+        An anonymous label of the visit, which pairs a run with a structural image.
+    kind : str, optional
+        Such as "bold", "diffusion" or "asl". By default it is judged from ``series``.
+    follows : str, optional
+        The run before, if the sender cannot tell whether this one is new or the rest of that one.
+    replayed : bool
+        True for a recording, whose pace is not checked against the TR.
     """
 
     topic: ClassVar[str] = "volume"
@@ -47,11 +68,23 @@ class Volume(Struct, frozen=True, eq=False):
 
     @property
     def shape(self) -> Shape:
+        """The number of voxels along x, y and z."""
         x, y, z = self.data.shape
         return x, y, z
 
     def as_float32(self, view: Callable[[NDArray[Any]], NDArray[Any]] | None = None) -> F32:
-        """``data * slope + intercept`` as a new array, x fastest; ``view`` may turn it first."""
+        """Apply the slope and the intercept.
+
+        Parameters
+        ----------
+        view : callable, optional
+            Applied to ``data`` first, for example to reorient it without a copy.
+
+        Returns
+        -------
+        ndarray of float32, shape (x, y, z)
+            A new array, with x changing fastest.
+        """
         data = view(self.data) if view else self.data
         # Values past float32 become infinite, which the receiver must expect of floats anyway.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -67,7 +100,19 @@ class Volume(Struct, frozen=True, eq=False):
 
 
 class Structural(Struct, frozen=True, eq=False):
-    """An anatomical image, for the runs of the same ``study``. ``run`` names its series."""
+    """An anatomical image, for the runs of the same study.
+
+    Parameters
+    ----------
+    run : str
+        The name of its series.
+    data : ndarray, shape (x, y, z)
+        The voxel values, on any scale.
+    affine : ndarray, shape (4, 4)
+        Maps voxel indices to RAS+ mm.
+    study : str, optional
+        The label that the visit's volumes carry.
+    """
 
     topic: ClassVar[str] = "structural"
 
@@ -78,7 +123,13 @@ class Structural(Struct, frozen=True, eq=False):
 
     @classmethod
     def of(cls, run: str, data: NDArray[Any], affine: F64, study: str | None) -> "Structural":
-        """In 16 bits if it would not fit a message otherwise; its scale does not matter."""
+        """Make the message, rescaling the image to 16 bits if it would be too large otherwise.
+
+        Parameters
+        ----------
+        run, data, affine, study
+            As for `Structural`.
+        """
         if data.nbytes > limits.MAX_FRAME_BYTES:
             values = np.nan_to_num(data.astype(np.float32), posinf=0).clip(0)
             data = np.rint(values * (65_000 / (values.max() or 1))).astype(np.uint16)
@@ -86,10 +137,24 @@ class Structural(Struct, frozen=True, eq=False):
 
 
 class RunStart(Struct, frozen=True):
-    """Announces a run. What is None is left to the service; ``events=[]`` means no task.
+    """Announces a run. A field that is None is left to the service.
 
-    ``contrasts`` maps names to expressions; ``protocol`` names one that the service has, and
-    ``setup`` carries a whole one, as `boldstream replay --protocol` sends it.
+    Parameters
+    ----------
+    run : str
+        The run's name.
+    events : list of Event, optional
+        The task. An empty list means that there is none.
+    volumes : int, optional
+        The planned length of the run.
+    tr : float, optional
+        The repetition time, in seconds.
+    contrasts : dict, optional
+        Names and expressions, such as ``{"faces": "face - house"}``.
+    protocol : str, optional
+        The name of a protocol that the service has.
+    setup : dict, optional
+        A whole protocol, as `boldstream replay --protocol` sends it.
     """
 
     topic: ClassVar[str] = "run.start"
@@ -104,7 +169,17 @@ class RunStart(Struct, frozen=True):
 
 
 class RunUpdate(Struct, frozen=True):
-    """Adds future events to a run, or changes its planned number of volumes."""
+    """Adds future events to a run, or changes its planned number of volumes.
+
+    Parameters
+    ----------
+    run : str
+        The run's name.
+    events : list of Event
+        The events to add.
+    volumes : int, optional
+        The new planned length.
+    """
 
     topic: ClassVar[str] = "run.update"
 
@@ -114,7 +189,13 @@ class RunUpdate(Struct, frozen=True):
 
 
 class RunEnd(Struct, frozen=True):
-    """Ends a run without waiting for silence."""
+    """Ends a run at once, without waiting for its volumes to stop.
+
+    Parameters
+    ----------
+    run : str
+        The run's name.
+    """
 
     topic: ClassVar[str] = "run.end"
 
@@ -122,7 +203,15 @@ class RunEnd(Struct, frozen=True):
 
 
 class Notice(Struct, frozen=True):
-    """Trouble at the sending end, which becomes an alert. ``run`` names the sender."""
+    """A problem at the sending end, which becomes an alert.
+
+    Parameters
+    ----------
+    run : str
+        The sender's name.
+    message : str
+        The text to show to the operator.
+    """
 
     topic: ClassVar[str] = "notice"
 

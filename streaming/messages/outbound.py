@@ -16,7 +16,27 @@ _PROVISIONAL, _CONFIRMED = 1, 2
 
 
 class Region(Struct, frozen=True):
-    """One connected set of active voxels. Positions are RAS+ mm."""
+    """One connected set of active voxels.
+
+    Parameters
+    ----------
+    tier : {"confirmed", "provisional"}
+        The tier that its voxels belong to.
+    voxels : int
+        The number of voxels.
+    volume_mm3 : float
+        Their volume, in cubic mm.
+    peak_z : float
+        The highest z.
+    peak_mm, centroid_mm : tuple of 3 float
+        The positions of the peak and of the centre, in RAS+ mm.
+    percent_change : float, optional
+        The size of the effect, in percent of the signal.
+    p_corrected : float, optional
+        The corrected p-value, once the run is saved.
+    template_mm : tuple of 3 float, optional
+        The peak's position in the template, in mm, if the run is registered to one.
+    """
 
     tier: Literal["confirmed", "provisional"]
     voxels: int
@@ -26,16 +46,37 @@ class Region(Struct, frozen=True):
     centroid_mm: tuple[float, float, float]
     percent_change: float | None = None
     p_corrected: float | None = None
-    template_mm: tuple[float, float, float] | None = None  # of the peak
+    template_mm: tuple[float, float, float] | None = None
 
 
 class BrainMap(Struct, frozen=True, eq=False, dict=True):
-    """One contrast after one volume. `z` and `tiers` are ``[x, y, z]`` on the input's grid.
+    """One contrast after one volume. Only the voxels in the brain are sent.
 
-    Only the brain travels: ``inside`` has a bit for each voxel of the grid, x fastest, and
-    ``brain_z`` and ``brain_tiers`` a value for each bit that is set.
-    ``state`` is "waiting" while the contrast cannot be estimated, and "calibrating" while its
-    thresholds are being found. ``threshold`` is the confirmed tier's.
+    Parameters
+    ----------
+    run : str
+        The run's name.
+    index : int
+        The last volume that the map includes.
+    contrast : str
+        The contrast's name.
+    shape : tuple of 3 int
+        The size of the input's grid.
+    affine : ndarray, shape (4, 4)
+        Maps voxel indices to RAS+ mm.
+    inside : ndarray of uint8
+        One bit for each voxel of the grid, x fastest, set within the brain.
+    brain_z, brain_tiers : ndarray, shape (brain voxels,)
+        The z (float32) and the tiers (uint8) of those voxels.
+    state : {"waiting", "calibrating", "ready"}
+        It is "waiting" while the contrast cannot be estimated, and "calibrating" while its
+        thresholds are being found.
+    threshold, provisional_threshold : float, optional
+        The thresholds of the confirmed and the provisional tier, as z.
+    dof : float, optional
+        The degrees of freedom of the fit.
+    regions : list of Region
+        The active regions.
     """
 
     run: str
@@ -54,7 +95,13 @@ class BrainMap(Struct, frozen=True, eq=False, dict=True):
 
     @staticmethod
     def pack_tiers(*, provisional: Bools, confirmed: Bools) -> Bytes:
-        """The tiers of some voxels: bit 0 is provisional, bit 1 confirmed."""
+        """Encode tiers as uint8, where bit 0 is provisional and bit 1 is confirmed.
+
+        Parameters
+        ----------
+        provisional, confirmed : ndarray of bool
+            Which voxels are in each tier. Both have the shape of the result.
+        """
         tiers = confirmed.astype(np.uint8)
         tiers *= _CONFIRMED
         tiers |= provisional
@@ -62,23 +109,28 @@ class BrainMap(Struct, frozen=True, eq=False, dict=True):
 
     @cached_property
     def brain_mask(self) -> Bools:
+        """Which voxels are in the brain, as booleans of shape (x, y, z)."""
         bits = np.unpackbits(self.inside, count=math.prod(self.shape))
         return bits.view(np.bool_).reshape(self.shape, order="F")
 
     @cached_property
     def z(self) -> F32:
+        """The z map, as float32 of shape (x, y, z). It is 0 outside the brain."""
         return self._image(self.brain_z)
 
     @cached_property
     def tiers(self) -> Bytes:
+        """The tiers, as uint8 of shape (x, y, z): 1 is provisional, 2 confirmed and 3 both."""
         return self._image(self.brain_tiers)
 
     @property
     def confirmed_mask(self) -> Bools:
+        """Which voxels are confirmed, as booleans of shape (x, y, z)."""
         return (self.tiers & _CONFIRMED).astype(np.bool_)
 
     @property
     def provisional_mask(self) -> Bools:
+        """Which voxels are provisional, as booleans of shape (x, y, z)."""
         return (self.tiers & _PROVISIONAL).astype(np.bool_)
 
     @cached_property
@@ -98,15 +150,22 @@ class BrainMap(Struct, frozen=True, eq=False, dict=True):
 
 
 class Map(BrainMap, frozen=True, eq=False):
-    """The confirmed and the provisional tier."""
+    """The activation map, with a confirmed and a provisional tier. `BrainMap` has its fields."""
 
     topic: ClassVar[str] = "map"
 
 
 class Opinion(BrainMap, frozen=True, eq=False):
-    """Another detector's map after volume ``index``, which may be some volumes ago.
+    """A secondary detector's map, which may be some volumes old.
 
-    What it finds is marked provisional: it is never confirmed. ``note`` says what it controls.
+    What it finds is marked provisional, never confirmed. It adds these fields to `BrainMap`.
+
+    Parameters
+    ----------
+    detector : str
+        The detector's name.
+    note : str
+        Says which error rate the detector controls.
     """
 
     topic: ClassVar[str] = "opinion"
@@ -116,7 +175,19 @@ class Opinion(BrainMap, frozen=True, eq=False):
 
 
 class RegionEffect(Struct, frozen=True):
-    """A contrast in a region of interest. ``z`` is that of the region's mean signal."""
+    """A contrast in a region of interest.
+
+    Parameters
+    ----------
+    z : float or None
+        The z of the region's mean signal, not corrected for repeated looks.
+    effect_percent : float or None
+        The effect in that signal, in percent.
+    confirmed : int
+        The number of confirmed voxels in the region.
+    confirmed_mm3 : float
+        Their volume, in cubic mm.
+    """
 
     z: float | None
     effect_percent: float | None
@@ -125,7 +196,17 @@ class RegionEffect(Struct, frozen=True):
 
 
 class RegionSignal(Struct, frozen=True):
-    """A region of interest. ``percent_change`` is this volume's, from the latest rest."""
+    """A region of interest in one volume.
+
+    Parameters
+    ----------
+    voxels : int
+        The region's size within the brain.
+    percent_change : float or None
+        Its mean signal compared with the latest rest, in percent. None for an excluded volume.
+    contrasts : dict of str to RegionEffect
+        The effect of each contrast.
+    """
 
     voxels: int
     percent_change: float | None
@@ -133,10 +214,58 @@ class RegionSignal(Struct, frozen=True):
 
 
 class Quality(Struct, frozen=True):
-    """Figures for one volume; docs/reference/quality.md defines them.
+    """Figures for one volume; docs/reference/quality.md defines them in full.
 
-    ``motion`` is three translations (mm) and three rotations (rad) from the reference volume.
-    ``excluded`` says why the volume was not ``fitted``.
+    A figure that cannot be known yet is None.
+
+    Parameters
+    ----------
+    run : str
+        The run's name.
+    index : int
+        The volume's number, counted from 0.
+    motion : tuple of 6 float
+        Three translations (mm) and three rotations (radians) from the reference volume.
+    framewise_displacement, filtered_displacement : float
+        The movement since the last volume in mm, before and after breathing is filtered out.
+    dvars : float
+        The RMS change since the last volume, where the brain's median is 1000.
+    global_signal : float
+        The brain's mean signal, in the scanner's units.
+    fitted : bool
+        Whether the volume entered the model.
+    excluded : str
+        If it did not, the reason.
+    latency_ms : float
+        The time from the volume's arrival to this message.
+    drift_mm : float
+        The head's distance from the reference.
+    signal_drift : float
+        The change of the global signal since the reference, in percent.
+    tsnr : float
+        The median temporal signal-to-noise ratio in the brain.
+    spikes, dropouts : list of int
+        The slices that changed suddenly, and those that lost signal.
+    ghost_ratio : float
+        The strength of the Nyquist ghost, as a share of the brain's signal.
+    task_motion, task_motion_mm : float
+        The largest correlation of a motion parameter with the task, and that parameter's swing.
+    missing : int
+        How many volumes were given up just before this one.
+    late_s : float
+        The seconds since the previous volume arrived, minus one TR.
+    usable : bool
+        Whether the volume was fitted, moved little, and had no spike or dropout.
+    usable_minutes : float
+        How much of the run so far is usable.
+    usable_share, recent_usable_share : float
+        The usable share (0 to 1) of the run, and of the last minute.
+    minutes_to_goal : float
+        How much more scanning is needed to reach the protocol's goal.
+    regions : dict of str to RegionSignal
+        The protocol's regions of interest.
+    outputs : dict of str to float
+        The volume's feedback values, by name.
     """
 
     topic: ClassVar[str] = "quality"
@@ -171,11 +300,30 @@ class Quality(Struct, frozen=True):
 
 
 class Alert(Struct, frozen=True):
-    """Something the operator should know (``message``) and what to do about it (``action``).
+    """Something that the operator should know.
 
-    ``resent`` marks an open alert that is given to a client on connecting. ``run`` is None for
-    one that concerns the service or an adapter. A warning that repeats while it is open is sent
-    again under its ``id``, with a higher ``count``.
+    Parameters
+    ----------
+    run : str or None
+        The run's name, or None if the alert concerns the service or an adapter.
+    index : int or None
+        The volume at which it was raised.
+    id : str
+        Identifies the alert. A warning that repeats while it is open keeps its id.
+    rule : str
+        The name of the rule or check that raised it.
+    action : str
+        What to do about it, such as "warn".
+    message : str
+        The text to show.
+    details : dict
+        The figures behind it.
+    acknowledged : bool
+        Whether an operator has acknowledged it.
+    resent : bool
+        True for an open alert that is given to a client when it connects.
+    count : int
+        How often it has been raised while open.
     """
 
     topic: ClassVar[str] = "alert"
@@ -193,11 +341,26 @@ class Alert(Struct, frozen=True):
 
 
 class RunState(Struct, frozen=True):
-    """A step in a run's life, or, as "refused", a message that the service turned down.
+    """A change in a run's state, or a message that the service refused.
 
-    ``volumes`` is the planned length, and ``folder`` is where the results were saved. "saved"
-    also brings each contrast's final ``regions``, with their corrected p-values. ``id`` tells
-    runs of one name apart.
+    Parameters
+    ----------
+    run : str or None
+        The run's name, if it is known.
+    index : int or None
+        The run's latest volume, if there is one.
+    state : {"started", "resumed", "ended", "saved", "refused", "failed"}
+        What happened.
+    reason : str, optional
+        Why it happened.
+    volumes : int, optional
+        The planned length of the run.
+    folder : str, optional
+        Where the results were saved.
+    regions : dict of str to list of Region, optional
+        With "saved", each contrast's final regions and their corrected p-values.
+    id : str, optional
+        Tells runs of the same name apart.
     """
 
     topic: ClassVar[str] = "run"
@@ -213,7 +376,25 @@ class RunState(Struct, frozen=True):
 
 
 class Connectivity(Struct, frozen=True):
-    """Measures among ``regions`` after volume ``index``. Entry ``[i][j]`` is from i to j."""
+    """Measures of connectivity among regions. In each matrix, ``[i][j]`` is from region i to j.
+
+    Parameters
+    ----------
+    run : str
+        The run's name.
+    index : int
+        The last volume that the measures include.
+    regions : list of str
+        The names of the n regions.
+    volumes : int
+        How many volumes were used.
+    correlation : list of list of float, shape (n, n)
+        The correlations of the regions' time courses.
+    granger, granger_p : list of list of float, shape (n, n), optional
+        Granger causality, and its p-values.
+    edge_probability : list of list of float, shape (n, n), optional
+        The probability of each edge in a dynamic Bayesian network.
+    """
 
     topic: ClassVar[str] = "connectivity"
 
