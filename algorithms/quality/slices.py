@@ -5,6 +5,7 @@ import numpy as np
 from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
 
 _SPIKE = 2.5  # times the slice's usual change
+_MOST_SHARED = 2.0  # times that limit where nearby slices rose too, so that bursts still show
 _LEAST_SPIKE = 0.007  # of the brain's intensity
 _LEAST_SMALL_SPIKE = 0.1  # the same in a small area, all of which may pulse or move
 _LEAST_SHOWN = 0.1  # of the largest slice's voxels that are not zero; less is a small area
@@ -63,7 +64,8 @@ class SliceMonitor:
             rise = change / np.maximum(self._usual, self._floor / _SPIKE / 2 + 1e-20)
             # Movement changes all slices, and some much more than others.
             common = -_median(-rise[:, self._full])  # of two slices, the quieter
-            limit = _SPIKE * np.maximum(common, 1.0)[:, None] * (1 + moved_mm)
+            shared = np.clip(_shared_rise(rise), 1.0, _MOST_SHARED)
+            limit = _SPIKE * np.maximum(common[:, None], shared) * (1 + moved_mm)
             risen = (rise > limit) & (change > self._least)
             # The volume after a fault differs from it too, but is sound.
             spikes = risen.any(axis=0) & ~dropouts & ~self._faulty
@@ -86,6 +88,18 @@ class SliceMonitor:
 def _median(values: F64) -> F64:
     """Along the last axis; the higher of two middle values."""
     return np.sort(values)[..., values.shape[-1] // 2]
+
+
+def _shared_rise(rise: F64) -> F64:
+    """The rise that three of the slices 2, 4 and 6 places away reach.
+
+    A movement within a volume changes only the slices that follow it: in an interleaved scan,
+    every other one.
+    """
+    padded, count = np.pad(rise, [(0, 0), (6, 6)]), rise.shape[1]
+    nearby = [padded[:, start : start + count] for start in (0, 2, 4, 8, 10, 12)]
+    third: F64 = np.sort(nearby, axis=0)[-3]
+    return third
 
 
 def _flat_places(reference: F32, among: Bools, axis: int) -> Ints:

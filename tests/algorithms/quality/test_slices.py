@@ -73,3 +73,17 @@ def test_a_spike_is_found_in_two_slices_with_no_air(air):
     series[..., 0] = np.nan_to_num(series[..., 0])  # as the reference always is
     series[:, :, 1, 9] += 80 * np.sin(np.arange(64)) * brain[..., 1]
     assert faults(np.asfortranarray(series, np.float32), brain) == [(9, 1, "spike")]
+
+
+def test_a_movement_within_a_volume_is_not_a_spike(data):
+    series, brain = run(data / "no-timing")
+    assert faults(series, brain) == []
+
+
+def test_a_burst_of_spikes_in_every_other_slice_is_found(data):
+    series, brain = run(data / "no-timing")
+    series, rng = series[..., :12].copy("F"), np.random.default_rng(0)
+    size, places = 0.3 * series[..., 0][brain].mean(), range(10, 26, 2)
+    for place in places:
+        series[:, :, place, 10] = spoiled(series[:, :, place, 10], "k-space", size, rng)
+    assert faults(series, brain) == [(10, place, "spike") for place in places]
