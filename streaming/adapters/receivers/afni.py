@@ -66,7 +66,10 @@ class _DataChannel:
             series_kinds.is_structural(plan.shape, plan.affine),
             kind == series_kinds.STRUCTURAL,
         ]
-        if not plan.series_in_time or (any(signs) and self._run is None):
+        doubtful = any(signs) or (
+            not other and series_kinds.may_be_structural(plan.shape, plan.affine)
+        )
+        if not plan.series_in_time or (doubtful and self._run is None):
             fits = math.prod(plan.shape) <= limits.MAX_VOXELS
             can_run = plan.series_in_time and fits and not all(signs)
             tr = plan.tr if plan.tr and 1 < plan.tr <= limits.MAX_TR else 1.0

@@ -5,6 +5,9 @@ import socket
 import threading
 import time
 from collections.abc import Callable
+from urllib.parse import urlsplit
+
+import zmq
 
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming.adapters.feed import Feed
@@ -21,10 +24,22 @@ _CROWDED = 5.0  # seconds at the limit of connections before we say so
 def listen(host: str, port: int) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        address = "0.0.0.0" if host == "*" else host, port
+        address = "0.0.0.0" if host == "*" else _interface_address(host) or host, port
         return socket.create_server(address, family=family, dualstack_ipv6=host == "::")
     except OSError as error:
         raise cannot_listen(host, port, error.strerror) from None
+
+
+def _interface_address(name: str) -> str | None:
+    """The address of the network interface of this name, such as eth0, if there is one."""
+    try:
+        socket.if_nametoindex(name)
+        # The standard library cannot look it up, and ZeroMQ can.
+        with zmq.Context() as context, context.socket(zmq.PUB) as probe:
+            probe.bind(f"tcp://{name}:*")
+            return urlsplit(probe.getsockopt_string(zmq.LAST_ENDPOINT)).hostname
+    except (OSError, zmq.ZMQError):
+        return None
 
 
 def reader(link: socket.socket, stop: threading.Event, patience: float) -> Read:

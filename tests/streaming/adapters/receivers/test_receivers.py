@@ -421,3 +421,18 @@ def test_vsend_survives_any_bytes(stream):
 def test_afni_survives_any_bytes(stream):
     with contextlib.suppress(InputError):
         assert len(list(afni.read_runs(stream.read))) <= len(stream.getvalue())
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_coarse_whole_head_from_dimon_is_a_t1_only_if_it_comes_alone(count):
+    volumes = [np.full((96, 96, 80), t, "<i2") for t in range(count)]
+    stream = dimon(volumes, fov="192 192 160")
+    sent = through_afni(stream, len if count == 1 else ended(1))
+    assert [type(m) for m in sent] == ([Structural] if count == 1 else [Volume] * 3 + [RunEnd])
+
+
+def test_a_receiver_listens_on_an_interface_by_its_name():
+    loopback = next(name for _, name in socket.if_nameindex() if name in ("lo", "lo0"))
+    receiver = pyneal.PynealReceiver(loopback, 0, Hosts(), Feed("test", print), Options())
+    with contextlib.closing(receiver):
+        socket.create_connection(("127.0.0.1", receiver.port)).close()
