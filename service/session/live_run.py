@@ -168,6 +168,7 @@ class LiveRun:
                 yield from run.alerts.acknowledge(record.number)
             case records.Joined():
                 self.identity.join(record.run, record.offset)
+                run.reopen()
             case records.Ended():
                 run.end(record.reason)
 

@@ -65,7 +65,8 @@ class Runs:
 
     def paused(self, name: str) -> RunIdentity | None:
         """The run of this name that has fallen silent, and can go on."""
-        return next((run for run in self._state.ended if run.run == name and run.resumable), None)
+        ended = self._state.ended
+        return next((run for run in ended if run.is_named(name) and run.resumable), None)
 
     def paused_by_sender(self, volume: Volume) -> RunIdentity | None:
         """The run that goes on with this volume, although its sender began a new one."""

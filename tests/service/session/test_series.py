@@ -1,5 +1,6 @@
 """Which series gets the design, and what the operator hears when that goes wrong."""
 
+import shutil
 import time
 
 import numpy as np
@@ -108,3 +109,22 @@ def test_a_new_series_is_not_taken_for_the_rest_of_the_last(desk, later, why):
     desk.send(*second)
     assert desk.finish() == {"a": count, "b": 4}
     assert bool(desk.alerts("continued")) == (why == "late")
+
+
+def test_a_crash_just_as_a_series_goes_on_loses_none_of_it(desk, tmp_path_factory):
+    desk.send(*part("a", 0, 30), RunEnd("a"))
+    runs, rest = desk.session.runs, part("b", 30, 40, "a")
+    desk.wait_for(lambda: "saved" in desk.states())
+    list(runs.continue_as(runs.paused_by_sender(rest[0]), "b"))
+    crashed = shutil.copytree(desk.folder, tmp_path_factory.mktemp("crashed") / "runs")
+    desk.finish()
+    desk = Desk(crashed)
+    desk.send(*rest)
+    assert desk.finish() == {"a": 40} and not desk.refused
+
+
+def test_an_update_reaches_a_silent_run_by_its_later_name(desk):
+    desk.send(*part("a", 0, 30), RunEnd("a"), *part("b", 30, 35, "a"))
+    desk.fall_silent()
+    desk.send(RunUpdate("b", [], 70))
+    assert desk.finish() == {"a": 35} and not desk.refused
