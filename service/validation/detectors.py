@@ -1,6 +1,7 @@
 """What the other detectors find where there is nothing."""
 
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -20,18 +21,20 @@ from boldstream.algorithms.simulation.designs import random_design
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.secondary.detectors import DetectorRunner
-from boldstream.service.validation.experiment import Experiment, Figure, rate
+from boldstream.service.validation.experiment import Experiment, Figure, interval, met, rate
 from boldstream.service.validation.runs import Stretch
 
 _WIDTHS = (3.0, 5.0)  # voxels
+_FEWEST = 0.005  # The theory is cautious, but a tenth of alpha means that it is blind.
 
 
 def smooth_fields(count: int, seed: int) -> Experiment:
     def figures(outcomes: list[tuple[float, list[bool], list[bool]]]) -> list[Figure]:
         rows = []
         for width, (estimate, peaks, clusters) in zip(_WIDTHS, outcomes, strict=True):
-            rows.append(Figure(f"FWHM {width:g} voxels", f"estimated as {estimate:.2f}"))
-            rows += [rate("  a false peak", peaks, 0.05), rate("  a false cluster", clusters, 0.05)]
+            name, near = f"FWHM {width:g} voxels", abs(estimate / width - 1) <= 0.05
+            rows.append(Figure(name, f"estimated as {estimate:.2f}", "within 5%", met(near)))
+            rows += [_alarms("  a false peak", peaks), _alarms("  a false cluster", clusters)]
         return rows
 
     trials = [partial(field_trial, width, count, seed) for width in _WIDTHS]
@@ -78,6 +81,15 @@ def field_trial(width: float, count: int, seed: int) -> tuple[float, list[bool],
         peaks.append(bool(z.max() > peak))
         clusters.append(bool(large_clusters(lattice, z > CLUSTER_Z, extent).any()))
     return float(smoothness.fwhm().mean()), peaks, clusters
+
+
+def _alarms(name: str, alarms: list[bool]) -> Figure:
+    """The rate has a lower limit too, or a detector that never finds anything would meet it."""
+    row = replace(rate(name, alarms, 0.05), against=f"{_FEWEST:.1%} to 5%")
+    if np.mean(alarms) >= _FEWEST:
+        return row
+    high = interval(sum(alarms), len(alarms))[1]
+    return replace(row, verdict="missed" if high < _FEWEST else "unclear")
 
 
 def _resting(setup: Setup, part: Stretch, seed: tuple[int, int]) -> dict[str, tuple[float, bool]]:

@@ -37,8 +37,12 @@ def clustering(count: int, seed: int) -> Experiment:
             floor = 1 - ndtr(t * (1 + 13 / s)) ** np.prod(shape)
             if floor > published:
                 against += f", but lone voxels give {floor:.1%}"
-            near = low - (high - low) / 2 <= max(published, floor) <= high + (high - low) / 2
-            rows.append(Figure(row.name, row.measured, against, met(near)))
+            expected = max(published, floor)
+            near = low - (high - low) / 2 <= expected <= high + (high - low) / 2
+            # Agreement says little while half the share, or twice it, would agree as well.
+            vague = low <= expected / 2 or high >= 2 * expected
+            verdict = "unclear" if near and vague else met(near)
+            rows.append(Figure(row.name, row.measured, against, verdict))
         return rows
 
     trials = [partial(_null_maps, *row[:3], count, seed) for row in _PUBLISHED]

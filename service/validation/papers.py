@@ -62,10 +62,11 @@ def zhou(seed: int) -> Experiment:
 def network(count: int, seed: int) -> Experiment:
     def figures(outcomes: list[tuple[float, ...]]) -> list[Figure]:
         error, empty, area, _ = np.mean(outcomes, axis=0)
+        # The thesis asks for an error under 0.1, which a graph with no edges meets too.
+        against = f"under an empty graph's {empty:.3f}"
         return [
-            Figure("squared error", f"{error:.3f}", "published: under 0.1", met(error < 0.1)),
-            Figure("that of an empty graph", f"{empty:.3f}"),
-            Figure("edge ROC area", f"{area:.2f}"),
+            Figure("squared error", f"{error:.3f}", against, met(error < empty)),
+            Figure("edge ROC area", f"{area:.2f}", "at least 0.9", met(area >= 0.9)),
             Figure("median time", f"{np.median([each[3] for each in outcomes]):.3f} s"),
         ]
 

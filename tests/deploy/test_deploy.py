@@ -51,8 +51,10 @@ def test_the_example_settings_are_read():
 def test_each_alert_rule_fires_and_is_explained():
     run("promtool", "test", "rules", DEPLOY / "prometheus" / "alerts_test.yml")
     tested = (DEPLOY / "prometheus" / "alerts_test.yml").read_text()
-    explained = (DEPLOY.parent / "docs" / "operations.md").read_text()
-    for name in re.findall(r"alert: (\w+)", (DEPLOY / "prometheus" / "alerts.yml").read_text()):
+    explained = (DEPLOY.parent / "docs" / "guides" / "operations.md").read_text()
+    names = re.findall(r"alert: (\w+)", (DEPLOY / "prometheus" / "alerts.yml").read_text())
+    assert names
+    for name in names:
         assert name in tested and name in explained
 
 

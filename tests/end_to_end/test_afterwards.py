@@ -151,6 +151,7 @@ def test_compare_aligns_counts_and_combines(tmp_path):
         of(f"contrast-task_stat-{n}_statmap.nii.gz") for n in ("effect", "variance")
     )
     both = (variances[0] > 0) & (variances[1] > 0)
+    assert both.sum() > 1000
     images = [[nib.Nifti1Image(each, np.eye(4)) for each in maps] for maps in (effects, variances)]
     dofs = [json.loads((run / "run.json").read_text())["contrasts"]["task"]["dof"] for run in runs]
     mask = nib.Nifti1Image(both.astype("u1"), np.eye(4))

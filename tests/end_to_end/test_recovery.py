@@ -48,6 +48,7 @@ def test_kills_lose_no_volume_and_repeat_no_alert(tmp_path, kills):
             wait_for((service.runs / "run").exists)
             heard = list(iter(lambda: client.receive(0.2), None))
     assert [path.name for path in service.runs.glob("[!.]*")] == ["run"]
+    assert [pattern for pattern in SAME if not any(expected.glob(pattern))] == []
     for path in (path for pattern in SAME for path in expected.glob(pattern)):
         assert path.read_bytes() == (service.runs / "run" / path.name).read_bytes(), path.name
     ids = [alert.id for alert in scans.only(heard, Alert)]

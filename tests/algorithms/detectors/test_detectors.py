@@ -43,6 +43,12 @@ def test_thresholds_equal_nilearn(seed, height):
     np.testing.assert_array_equal(found["bonferroni"], LATTICE.take(get_data(theirs)) > 0)
 
 
+def test_fdr_passes_over_a_voxel_with_no_value():
+    z = np.float32(6) * BLOB
+    z[0] = np.nan
+    np.testing.assert_array_equal(DETECTORS["fdr"](SCENE).detect(z).active, BLOB)
+
+
 def test_resels_and_thresholds_are_worsleys():
     """A box's counts have a closed form; a sphere of 1,000 cc at 20 mm has the threshold 4.16."""
     box = Field.of(np.ones((11, 21, 31), bool), np.array([2.0, 4.0, 10.0]))
@@ -60,9 +66,10 @@ def test_smoothness_is_found_on_each_axis():
     np.testing.assert_allclose(found.fwhm(), widths, rtol=0.05)
 
 
+@pytest.mark.long
 def test_random_field_inference_on_null_fields():
     _, peaks, clusters = field_trial(4.0, 300, 0)
-    assert 0.005 < np.mean(peaks) < 0.08 and 0.005 < np.mean(clusters) < 0.08
+    assert 0.005 < np.mean(peaks) <= 0.05 and 0.005 < np.mean(clusters) <= 0.05
 
 
 def test_the_prior_is_read_back_from_a_field_that_was_drawn_with_it():

@@ -1,4 +1,3 @@
-import contextlib
 import json
 import os
 import re
@@ -49,7 +48,9 @@ def write(path, volumes):
 def journal(tmp_path_factory):
     path = tmp_path_factory.mktemp("journal") / records.FILE
     whole = write(path, VOLUMES)
-    return path, whole, list(JournalReader(path))
+    expected = list(JournalReader(path))
+    assert len(expected) == len(VOLUMES) + 2
+    return path, whole, expected
 
 
 def test_a_cut_at_any_byte_keeps_every_whole_record_and_is_reported(journal):
@@ -70,8 +71,11 @@ def test_damage_costs_only_its_own_records_and_never_changes_one(journal, data):
     start = data.draw(st.integers(0, len(whole) - 1))
     junk = data.draw(st.binary(max_size=20) | st.just(records.MAGIC * 3))
     path.write_bytes(whole[:start] + junk + whole[start + data.draw(st.integers(0, 20)) :])
-    with contextlib.suppress(InputError):
+    try:
         found = list(JournalReader(path))
+    except InputError:
+        assert start < whole.index(records.MAGIC), "only a damaged heading may cost the whole file"
+    else:
         assert all(record in expected for record in found) and len(found) >= len(expected) - 2
 
 

@@ -1,5 +1,9 @@
+import re
+
+import numpy as np
 import pytest
 
+from boldstream.service.validation import detectors, foundations, papers
 from boldstream.service.validation.experiment import interval, rate
 from tests.end_to_end.harness import boldstream
 
@@ -14,20 +18,68 @@ def test_a_rate_can_miss_its_target():
     assert verdicts == ["met", "unclear", "missed"]
 
 
+def verdicts(experiment, outcomes):
+    return [figure.verdict for figure in experiment.figures(outcomes) if figure.verdict]
+
+
+def numbers(pattern, out):
+    return [float(found) for found in re.findall(pattern, out)]
+
+
+@pytest.mark.parametrize(("share", "verdict"), [(0, "missed"), (0.5, "missed"), (1, "met")])
+def test_the_network_must_beat_an_empty_graph(monkeypatch, share, verdict):
+    """Trial (0, 0) is answered with no edges, with every edge in doubt, and with its own edges."""
+    pairs = np.transpose(np.triu_indices(5, 1))
+    found = np.full((5, 5), 0.5 if share == 0.5 else 0.0)
+    found[*pairs[np.random.default_rng([8, 0, 0]).permutation(10)[:5]].T] = share / 2
+    np.fill_diagonal(found, 1)
+    monkeypatch.setattr(papers, "edge_probabilities", lambda _: found)
+    experiment = papers.network(1, 0)
+    assert verdicts(experiment, [experiment.trials[0]()]) == [verdict] * 2
+
+
+@pytest.mark.parametrize("count", [400, 4000])
+def test_clustering_that_finds_nothing_meets_no_target(count):
+    found = verdicts(foundations.clustering(count, 0), [[False] * count] * 7)
+    assert len(found) == 7 and "met" not in found and "missed" in found
+
+
+@pytest.mark.parametrize(
+    ("scale", "alarms", "verdict"), [(1, 30, "met"), (0.9, 0, "missed"), (1.1, 100, "missed")]
+)
+def test_random_field_theory_may_be_neither_blind_nor_rash(scale, alarms, verdict):
+    found = [n < alarms for n in range(1000)]
+    outcomes = [(scale * width, found, found) for width in (3, 5)]
+    assert verdicts(detectors.smooth_fields(1000, 0), outcomes) == [verdict] * 6
+
+
+def test_a_missed_target_is_shown_and_sets_the_status():
+    """The network is known to fall short. When it is improved, find another miss for this test."""
+    out = boldstream("validate", "--quick", "--jobs=1", "--only=network", status=1).stdout
+    assert re.search(r"squared error .* missed\n +edge ROC area .* missed\n", out)
+
+
+@pytest.mark.long
 def test_the_quick_version_meets_its_targets_without_data():
-    only = [f"--only={name}" for name in ("clustering", "motion", "simulated", "network")]
+    only = [f"--only={name}" for name in ("clustering", "motion", "simulated")]
     out = boldstream("validate", "--quick", "--jobs=1", "--runs=4", *only).stdout
-    assert all(word in out for word in ("T = 1.645", "example EPI", "spatially smooth"))
+    assert re.search(r"T = 1.341.* met\n", out) and re.search(r"example EPI.* met\n", out)
+    assert re.search(r"spatially smooth.*\(\d/4;", out)
 
 
 @pytest.mark.long
 def test_the_quick_version_of_the_papers_experiments():
-    out = boldstream(
-        "validate", "--quick", "--only=rajapakse", "--only=zhou", "--only=fields"
-    ).stdout
-    assert all(word in out for word in ("1.92", "SNR 0.45", "FWHM"))
+    only = [f"--only={name}" for name in ("rajapakse", "zhou", "fields")]
+    out = boldstream("validate", "--quick", "--jobs=1", *only).stdout
+    # An empty map has 7.9% of the pixels wrong, and a ROC area of 0.5.
+    threshold, spm, mrf = numbers(r"([\d.]+)% \([\d.]+ missed", out)
+    assert max(spm, mrf) < threshold < 4
+    areas = numbers(r"(?:SPM|ffm|cfcm) (\d\.\d{4})", out)
+    assert len(areas) == 24 and min(areas) > 0.95
+    assert numbers(r"estimated as ([\d.]+)", out) == pytest.approx([3, 5], rel=0.03)
 
 
+@pytest.mark.long
 def test_the_quick_version_on_the_resting_scan(data):
     flags = ["--only=rest", "--only=planted", "--designs=3", "--jobs=2"]
     out = boldstream("validate", "--quick", "--rest", data / "rest" / "bold.nii.gz", *flags).stdout
