@@ -17,12 +17,21 @@ _TICK = 0.1  # seconds
 
 
 class Client(Connection):
-    """Typed results from the service, on the chosen topics. Use it from one thread.
+    """Receives typed results from the service. Use it from one thread.
 
     It may be made before the service starts, and it reconnects after a restart. Results that are
-    published while it is not connected are not repeated, but for open alerts, each of which it
-    yields once. ``key`` is this client's secret file, from `boldstream keys`. If the service
-    refuses it, it logs why, and tries again every second while it waits or receives.
+    published while it is not connected are not repeated, except for open alerts, each of which it
+    yields once. If the service refuses it, it logs why, and tries again every second while it waits
+    or receives.
+
+    Parameters
+    ----------
+    endpoint : str
+        The service's ZeroMQ address for results.
+    topics : str or iterable of str
+        The topics to receive; all by default.
+    key : str or Path, optional
+        This client's secret file, from `boldstream keys`.
     """
 
     def __init__(
@@ -43,7 +52,13 @@ class Client(Connection):
             self._socket.subscribe(topic)
 
     def wait_until_connected(self, timeout: float | None = 30.0) -> None:
-        """Return once the service has our subscriptions; InputError after ``timeout`` seconds."""
+        """Wait until the service has this client's subscriptions.
+
+        Parameters
+        ----------
+        timeout : float or None
+            Seconds after which InputError is raised. None waits for ever.
+        """
         self._await(self._handshakes.succeeded.wait, timeout)
         # Subscriptions follow the handshake and are never acknowledged. A second handshake, begun
         # after they left, takes round trips through the same two I/O threads, so it ends later.
@@ -59,7 +74,18 @@ class Client(Connection):
                     probe.disable_monitor()
 
     def receive(self, timeout: float | None = None) -> Outbound | None:
-        """The next result, or None after ``timeout`` seconds."""
+        """Wait for the next result.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait. By default there is no limit.
+
+        Returns
+        -------
+        Outbound or None
+            The result, or None if the time ran out.
+        """
         deadline = math.inf if timeout is None else time.monotonic() + timeout
         while True:
             self._retry()

@@ -30,11 +30,20 @@ _OPTIONS: dict[int, int] = {
 class Sender(Connection):
     """A connection to the service that loses nothing, even if it starts late or restarts.
 
-    Messages are kept until the service has journalled them. `send` waits only once ``keep_bytes``
-    are kept, and `close` until all are delivered; each raises InputError after ``timeout`` seconds
-    without progress, and None waits for ever. A message that the service would refuse as malformed
-    raises MessageError here. ``key`` is this client's secret file, from `boldstream keys`.
-    If the service refuses it, it logs why and tries again every second.
+    Messages are kept until the service has journalled them. A message that the service would refuse
+    as malformed raises MessageError here. If the service refuses the connection, the sender logs
+    why and tries again every second.
+
+    Parameters
+    ----------
+    endpoint : str
+        The service's ZeroMQ address for volumes.
+    timeout : float or None
+        Seconds without progress after which a wait raises InputError. None waits for ever.
+    key : str or Path, optional
+        This client's secret file, from `boldstream keys`.
+    keep_bytes : int
+        `send` waits while this many bytes are undelivered.
     """
 
     def __init__(
@@ -53,6 +62,7 @@ class Sender(Connection):
 
     @property
     def connected(self) -> bool:
+        """Whether the service is subscribed to this sender."""
         return self._outbox.connected
 
     @property
@@ -61,6 +71,7 @@ class Sender(Connection):
         return len(self._outbox)
 
     def wait_until_connected(self) -> None:
+        """Wait until the service is subscribed, or raise InputError after the timeout."""
         self._wait(lambda: self.connected)
 
     def flush(self) -> None:
@@ -77,7 +88,23 @@ class Sender(Connection):
         contrasts: Mapping[str, str] | None = None,
         protocol: str | None = None,
     ) -> None:
-        """Announce a run; see RunStart."""
+        """Announce a run. What is None is left to the service.
+
+        Parameters
+        ----------
+        run : str
+            The run's name.
+        events : iterable of Event, optional
+            The task. An empty list means that there is none.
+        volumes : int, optional
+            The planned length of the run.
+        tr : float, optional
+            The repetition time, in seconds.
+        contrasts : mapping, optional
+            Names and expressions, such as ``{"faces": "face - house"}``.
+        protocol : str, optional
+            The name of a protocol that the service has.
+        """
         listed = None if events is None else list(events)
         named = None if contrasts is None else dict(contrasts)
         self.send(RunStart(run, listed, volumes, tr, named, protocol))
@@ -85,21 +112,60 @@ class Sender(Connection):
     def send_volume(
         self, run: str, index: int, data: ArrayLike, affine: ArrayLike, tr: float, **optional: Any
     ) -> None:
-        """Send ``data[x, y, z]``, in any memory order. Keywords are Volume's optional fields."""
+        """Send one volume.
+
+        Parameters
+        ----------
+        run : str
+            The run's name. A new name starts a run.
+        index : int
+            The volume's number, counted from 0.
+        data : array_like, shape (x, y, z)
+            The voxel values, in any memory order.
+        affine : array_like, shape (4, 4)
+            Maps voxel indices to RAS+ mm.
+        tr : float
+            The repetition time, in seconds.
+        **optional
+            Any other field of `Volume`.
+        """
         matrix = np.asarray(affine, dtype=np.float64)
         self.send(Volume(run, index, np.asarray(data), matrix, tr, **optional))
 
     def update_run(
         self, run: str, events: Iterable[Event] = (), *, volumes: int | None = None
     ) -> None:
-        """Add future events to a run, or change its planned length."""
+        """Add future events to a run, or change its planned length.
+
+        Parameters
+        ----------
+        run : str
+            The run's name.
+        events : iterable of Event
+            The events to add.
+        volumes : int, optional
+            The new planned length.
+        """
         self.send(RunUpdate(run, list(events), volumes))
 
     def end_run(self, run: str) -> None:
+        """End a run.
+
+        Parameters
+        ----------
+        run : str
+            The run's name.
+        """
         self.send(RunEnd(run))
 
     def send(self, message: Inbound) -> None:
-        """Send any message. Voxels are copied, so their array may be reused at once."""
+        """Send any message.
+
+        Parameters
+        ----------
+        message : Inbound
+            Its voxels are copied, so their array may be reused at once.
+        """
         frames = encode(message)
         # A receipt gives no reasons, so apply the service's checks where the mistake is made.
         decode(frames)

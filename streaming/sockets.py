@@ -53,10 +53,18 @@ class _Bound(Channel):
 
 
 class Subscriber(_Bound):
-    """Takes messages from any number of senders. Use it from one thread.
+    """Receives messages from any number of senders. Use it from one thread.
 
-    A new sender learns that we are subscribed only while `receive` is being called. A message's
-    receipt goes out at the next call, when it has been dealt with; until then `stamp` describes it.
+    A new sender learns of the subscription only while `receive` is being called. A message's
+    receipt is sent at the next call, by when it has been dealt with; until then `stamp` describes
+    it.
+
+    Parameters
+    ----------
+    endpoint : str
+        The ZeroMQ address to bind.
+    keys : Path, optional
+        The folder from `boldstream keys`. With it, only clients that have a key are admitted.
     """
 
     def __init__(self, endpoint: str = DEFAULT_INPUT, keys: Path | None = None) -> None:
@@ -76,7 +84,18 @@ class Subscriber(_Bound):
         self._open(endpoint, bind=True)
 
     def receive(self, timeout: float | None = None) -> list[Frame] | None:
-        """The frames of the next message, unchecked, or None after ``timeout`` seconds."""
+        """Wait for the next message.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait. By default there is no limit.
+
+        Returns
+        -------
+        list of frames or None
+            The unchecked frames, for `decode`, or None if the time ran out.
+        """
         self._settle()
         deadline = None if timeout is None else time.monotonic() + timeout
         while frames := self._receive(None if deadline is None else deadline - time.monotonic()):
@@ -92,6 +111,7 @@ class Subscriber(_Bound):
         return None
 
     def close(self) -> None:
+        """Send the last receipt, and close the socket."""
         self._settle()
         super().close()
 
@@ -105,7 +125,14 @@ class Subscriber(_Bound):
 class Publisher(_Bound):
     """Sends results to any number of subscribers; one that falls far behind misses some.
 
-    A new subscriber to alerts is first given ``open_alerts()``.
+    Parameters
+    ----------
+    endpoint : str
+        The ZeroMQ address to bind.
+    keys : Path, optional
+        The folder from `boldstream keys`. With it, only clients that have a key are admitted.
+    open_alerts : callable
+        Returns the alerts that a new subscriber to alerts is given first.
     """
 
     def __init__(
@@ -126,9 +153,12 @@ class Publisher(_Bound):
         self._open(endpoint, bind=True)
 
     def publish(self, message: Outbound) -> None:
-        """Queue a message, from any thread, without blocking. After ``close`` it is dropped.
+        """Queue a message, from any thread, without blocking. After `close` it is dropped.
 
-        A map's arrays are not copied, so they must not be changed afterwards.
+        Parameters
+        ----------
+        message : Outbound
+            A map's arrays are not copied, so they must not be changed afterwards.
         """
         frames = encode(message)
         with self._lock:
@@ -137,11 +167,12 @@ class Publisher(_Bound):
                 self._socket.send_multipart(frames, copy=False)
 
     def welcome(self) -> None:
-        """Call often, so that a new subscriber need not wait for a result to get the alerts."""
+        """Give new subscribers the open alerts. Call it often while nothing is published."""
         with self._lock:
             self._admit()
 
     def close(self) -> None:
+        """Close the socket, from any thread."""
         with self._lock:
             super().close()
 

@@ -21,12 +21,25 @@ def contextual_clustering(
 ) -> Bools:
     """Find the active voxels of a 3-D z map.
 
-    Starting from ``z > t_cc``, all voxels are reclassified at once as active where
-    ``z + (t_cc / s) * (u - 13) > t_cc``, ``u`` being the active count among the 26 neighbours,
-    until a fixed point or a two-cycle. Voxels that are NaN or outside ``mask`` are inactive.
-    As published, a negative ``t_cc`` finds negative deviations.
+    Starting from ``z > t_cc``, all voxels are reclassified at once as active where ``z + (t_cc / s)
+    * (u - 13) > t_cc``, ``u`` being the active count among the 26 neighbours, until a fixed point
+    or a two-cycle.
 
-    Returns a boolean array of the shape of ``z``.
+    Parameters
+    ----------
+    z : array_like, shape (x, y, z)
+        The z map. Voxels that are NaN are inactive.
+    t_cc : float
+        The decision threshold, as z. As published, a negative one finds negative deviations.
+    s : float
+        Positive. The larger it is, the less the neighbours count.
+    mask : array_like, shape (x, y, z), optional
+        Voxels where it is zero are inactive.
+
+    Returns
+    -------
+    ndarray of bool, shape (x, y, z)
+        The active voxels.
     """
     values = np.asarray(z, dtype=np.float64)
     if values.ndim != 3:

@@ -19,7 +19,29 @@ _LEAST_Z = 1.645
 
 @dataclass(frozen=True)
 class Scene:
-    """One contrast of one run. ``confounds`` is how many of them each volume brings."""
+    """What a detector knows about one contrast of one run.
+
+    Parameters
+    ----------
+    lattice : Lattice
+        The brain's voxels.
+    voxel_mm : ndarray, shape (3,)
+        The voxel's sides, in mm.
+    tr : float
+        The repetition time, in seconds.
+    events : sequence of Event
+        The task.
+    contrast : Contrast
+        The effect to detect.
+    model : ModelSettings
+        The GLM's settings.
+    confounds : int
+        The number of confounds that come with each volume.
+    alpha : float
+        The error rate to control.
+    smoothing_mm : float
+        The FWHM of the smoothing for a detector that smooths, in mm.
+    """
 
     lattice: Lattice
     voxel_mm: F64
@@ -34,9 +56,18 @@ class Scene:
 
 @dataclass(frozen=True)
 class Finding:
-    """Arrays have a value per lattice voxel. ``note`` says which error rate is controlled.
+    """What a detector found.
 
-    ``membership`` is a fuzzy detector's degree of activation, from 0 to 1.
+    Parameters
+    ----------
+    active : ndarray of bool, shape (voxels,)
+        Which of the lattice's voxels are active.
+    note : str
+        Says which error rate is controlled.
+    z : ndarray of float32, shape (voxels,)
+        The z map that the detector used.
+    membership : ndarray of float32, shape (voxels,), optional
+        A fuzzy detector's degree of activation, from 0 to 1.
     """
 
     active: Bools
@@ -46,7 +77,20 @@ class Finding:
 
 
 class Detector:
-    """If it `reads_volumes`, give it each fitted volume in order before asking."""
+    """The base of the secondary detectors.
+
+    Parameters
+    ----------
+    scene : Scene
+        The run and the contrast.
+
+    Attributes
+    ----------
+    reads_volumes : bool
+        If true, `add` must be given each fitted volume, in order, before `detect` is called.
+    always_splits : bool
+        If true, the method finds an active class even in noise; see `guarded`.
+    """
 
     reads_volumes = False
     always_splits = False
@@ -55,15 +99,50 @@ class Detector:
         self.scene = scene
 
     def add(self, index: int, values: F32, confounds: F64) -> None:
-        """Take an aligned volume's values at the lattice."""
+        """Take the next fitted volume.
+
+        Parameters
+        ----------
+        index : int
+            The volume's number.
+        values : ndarray of float32, shape (voxels,)
+            Its motion-corrected values at the lattice's voxels.
+        confounds : ndarray, shape (confounds,)
+            Its nuisance regressors.
+        """
 
     def detect(self, z: F32) -> Finding:
-        """As published, given the GLM's z map."""
+        """Apply the method as it was published.
+
+        Parameters
+        ----------
+        z : ndarray of float32, shape (voxels,)
+            The GLM's z map.
+
+        Returns
+        -------
+        Finding
+            The active voxels.
+        """
         raise NotImplementedError
 
     def guarded(self, z: F32, confirmed: Bools) -> Finding:
-        """A two-class method finds an active class in any noise, so it gets to say only how far
-        a region extends: that must hold a voxel that is confirmed, or passes Bonferroni's test.
+        """Apply the method, and drop the regions that may be only noise.
+
+        A two-class method finds an active class in any noise. So its regions are kept only if they
+        hold a voxel that is confirmed or passes Bonferroni's test.
+
+        Parameters
+        ----------
+        z : ndarray of float32, shape (voxels,)
+            The GLM's z map.
+        confirmed : ndarray of bool, shape (voxels,)
+            The confirmed tier.
+
+        Returns
+        -------
+        Finding
+            The active voxels that are kept.
         """
         found, kept = self.detect(z), np.zeros(len(z), bool)
         if not self.always_splits:

@@ -5,7 +5,19 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """One BIDS event. Times are seconds from the start of volume 0; a duration may be 0."""
+    """One event of the task, as in a BIDS events file.
+
+    Parameters
+    ----------
+    onset : float
+        Seconds from the start of volume 0.
+    duration : float
+        Seconds; it may be 0.
+    trial_type : str
+        The condition's name.
+    amplitude : float
+        Scales the expected response.
+    """
 
     onset: float
     duration: float

@@ -31,15 +31,20 @@ _BEYOND_DOUBT = 12  # standard errors; the noise of neighbouring voxels is far f
 
 @dataclass(frozen=True, slots=True)
 class Realigned:
-    """One volume, brought back to the reference.
+    """One volume, resampled to the position of the reference.
 
-    Attributes
+    Parameters
     ----------
-    parameters : ``[6]``, the head's movement from the reference; see `rigid_matrix`.
-    scale : the intensity relative to the reference. It is not applied to ``values``.
-    values : ``[n]``, resliced at the mask's voxels, x fastest.
-    inside : ``[n]``, false where the voxel is more than half a voxel outside the field of view.
-    ok : false if the volume could not be aligned. ``parameters`` are then the last good ones.
+    parameters : ndarray, shape (6,)
+        The head's movement from the reference, in mm and radians; see `rigid_matrix`.
+    scale : float
+        The intensity relative to the reference. It is not applied to ``values``.
+    values : ndarray of float32, shape (voxels,)
+        The values at the mask's voxels, with x changing fastest.
+    inside : ndarray of bool, shape (voxels,)
+        False where the voxel is more than half a voxel outside the field of view.
+    ok : bool
+        False if the volume could not be aligned. ``parameters`` are then the last good ones.
     """
 
     parameters: F64
@@ -50,9 +55,18 @@ class Realigned:
 
 
 class MotionCorrector:
-    """Registers volumes to ``reference`` (``[x, y, z]``) and reslices them inside ``mask``.
+    """Registers volumes to a reference, and reslices them.
 
     Each fit starts from the last good one, so give the volumes in order, from one thread.
+
+    Parameters
+    ----------
+    reference : ndarray of float32, shape (x, y, z)
+        The volume to align to.
+    affine : ndarray, shape (4, 4)
+        Maps voxel indices to RAS+ mm.
+    mask : ndarray of bool, shape (x, y, z)
+        The voxels to reslice.
     """
 
     def __init__(self, reference: F32, affine: F64, mask: Bools) -> None:
@@ -80,7 +94,18 @@ class MotionCorrector:
         self._movement = np.eye(4)
 
     def correct(self, volume: F32) -> Realigned:
-        """Estimate the movement of ``volume``, which is on the reference's grid, and undo it."""
+        """Estimate a volume's movement, and undo it.
+
+        Parameters
+        ----------
+        volume : ndarray of float32, shape (x, y, z)
+            On the reference's grid.
+
+        Returns
+        -------
+        Realigned
+            The movement and the resliced values.
+        """
         if volume.shape != self._reference.shape:
             raise InputError(
                 f"the volume has shape {volume.shape} but the reference has "

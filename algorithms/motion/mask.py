@@ -21,7 +21,20 @@ _SMALLEST_PART = 0.2  # of the largest: a slab may cut the brain into separate l
 
 
 def brain_mask(volume: F32, affine: F64) -> Bools:
-    """The brain in ``volume`` (``[x, y, z]``), or all of the object if it is not a head."""
+    """Find the brain, or all of the object if it is not a head.
+
+    Parameters
+    ----------
+    volume : ndarray of float32, shape (x, y, z)
+        One EPI volume.
+    affine : ndarray, shape (4, 4)
+        Maps voxel indices to RAS+ mm.
+
+    Returns
+    -------
+    ndarray of bool, shape (x, y, z)
+        True in the brain.
+    """
     if not volume.max() > 0:
         raise InputError("the image is blank, so it has no brain to find; check the scan's export")
     # Transposed, the arrays are in the C order that SciPy is quick with.

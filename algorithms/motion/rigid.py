@@ -19,7 +19,20 @@ _SMALL_VOXEL = 0.9  # mm
 
 
 def rigid_matrix(parameters: F64, centre: F64) -> F64:
-    """The 4x4 world-to-world matrix of six ``parameters``, rotating about ``centre`` (mm)."""
+    """Make the matrix of a rigid movement.
+
+    Parameters
+    ----------
+    parameters : ndarray, shape (6,)
+        Translations along x, y and z in mm, then rotations about them in radians.
+    centre : ndarray, shape (3,)
+        The centre of rotation, in RAS+ mm.
+
+    Returns
+    -------
+    ndarray, shape (4, 4)
+        Maps RAS+ mm to RAS+ mm.
+    """
     sx, sy, sz = (math.sin(angle) for angle in parameters[3:])
     cx, cy, cz = (math.cos(angle) for angle in parameters[3:])
     matrix = np.eye(4)
@@ -33,7 +46,20 @@ def rigid_matrix(parameters: F64, centre: F64) -> F64:
 
 
 def rigid_parameters(matrix: F64, centre: F64) -> F64:
-    """The inverse of `rigid_matrix`, for ``ry`` within 90 degrees."""
+    """Invert `rigid_matrix`, for a rotation about y of under 90 degrees.
+
+    Parameters
+    ----------
+    matrix : ndarray, shape (4, 4)
+        A rigid movement in RAS+ mm.
+    centre : ndarray, shape (3,)
+        The centre of rotation, in RAS+ mm.
+
+    Returns
+    -------
+    ndarray, shape (6,)
+        Three translations in mm, then three rotations in radians.
+    """
     shift = matrix[:3, 3] + matrix[:3, :3] @ centre - centre
     rx = math.atan2(-matrix[1, 2], matrix[2, 2])
     ry = math.atan2(matrix[0, 2], math.hypot(matrix[0, 0], matrix[0, 1]))
@@ -43,7 +69,20 @@ def rigid_parameters(matrix: F64, centre: F64) -> F64:
 
 
 def field_of_view_centre(shape: Sequence[int], affine: F64) -> F64:
-    """The world position (mm) of the middle of a grid."""
+    """Find the middle of a grid.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        The number of voxels along x, y and z.
+    affine : ndarray, shape (4, 4)
+        Maps voxel indices to RAS+ mm.
+
+    Returns
+    -------
+    ndarray, shape (3,)
+        The position, in RAS+ mm.
+    """
     centre: F64 = affine[:3, :3] @ ((np.array(shape[:3]) - 1) / 2) + affine[:3, 3]
     return centre
 
@@ -62,7 +101,20 @@ def head_scale(shape: Sequence[int], affine: F64) -> float:
 
 
 def framewise_displacement(previous: F64, current: F64, scale: float = 1.0) -> float:
-    """The summed absolute change of six parameters in mm, angles as arcs at 50 mm x ``scale``."""
+    """Sum the absolute changes of the six motion parameters (Power et al. 2012).
+
+    Parameters
+    ----------
+    previous, current : ndarray, shape (6,)
+        Two volumes' parameters, in mm and radians.
+    scale : float
+        The head's size relative to a human's. Angles count as arcs at 50 mm times this.
+
+    Returns
+    -------
+    float
+        The displacement, in mm.
+    """
     change = np.abs(np.subtract(current, previous))
     return float(change[:3].sum() + HEAD_RADIUS * scale * change[3:].sum())
 

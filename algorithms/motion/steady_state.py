@@ -12,10 +12,18 @@ _LEAST_TAIL = 100  # voxels
 
 
 def is_settled(earlier: F32, later: F32) -> bool:
-    """Whether ``earlier`` is fit to be the reference, judged by the volume after it.
+    """Tell whether a volume has reached the steady state, and so can be the reference.
 
-    It is not if it is blank, much dimmer than ``later``, or still brighter than ``later`` over
-    the whole head or in its brightest voxels.
+    Parameters
+    ----------
+    earlier, later : ndarray of float32, shape (x, y, z)
+        The volume to judge, and the one after it.
+
+    Returns
+    -------
+    bool
+        False if ``earlier`` is blank, much dimmer than ``later``, or still brighter than ``later``
+        over the whole head or in its brightest voxels.
     """
     first, second = (np.asarray(volume, np.float32).ravel("F") for volume in (earlier, later))
     both = first + second

@@ -17,11 +17,30 @@ _FLOOR = 0.01
 def prepare_head(
     base: F32, affine: F64, voxel_size: float = 3.0, shape: Shape | None = None, seed: int = 0
 ) -> tuple[F32, F64]:
-    """``base`` on cubic voxels of ``voxel_size`` mm, and the new voxel-to-RAS+ affine.
+    """Resample a head for `SimulatedScanner`.
 
-    The head keeps its place in the world, and tissue is scaled to about 1000. The grid is centred
-    on the head, and fits it unless ``shape`` is given. The air gets a faint Nyquist ghost along y
-    and a Rayleigh noise floor, which a published image has often had zeroed.
+    The head keeps its place in the world, and tissue is scaled to about 1000. The air gets a faint
+    Nyquist ghost along y and a Rayleigh noise floor, which a published image has often had zeroed.
+
+    Parameters
+    ----------
+    base : ndarray, shape (x, y, z)
+        An image of a head.
+    affine : ndarray, shape (4, 4)
+        Maps its voxel indices to RAS+ mm.
+    voxel_size : float
+        The side of the new, cubic voxels, in mm.
+    shape : tuple of 3 int, optional
+        The size of the new grid, which is centred on the head. By default it fits the head.
+    seed : int
+        Seeds the noise.
+
+    Returns
+    -------
+    image : ndarray of float32
+        The head on the new grid.
+    affine : ndarray, shape (4, 4)
+        The new grid's affine.
     """
     if base.ndim != 3 or not base.max() > 0 or not voxel_size > 0:
         raise InputError(

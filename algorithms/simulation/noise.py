@@ -56,11 +56,27 @@ def autoregress(previous: F32, fresh: F32, coefficient: float | F32) -> F32:
 
 
 def null_run(kind: NullKind, shape: Shape, volumes: int, tr: float, seed: int) -> F32:
-    """A run without activation, ``[volumes, voxels]`` with x fastest: 1000 with 1% noise.
+    """Simulate a run without activation, with a signal of 1000 and 1% noise.
 
-    - ``white``: independent in space and time.
-    - ``ar``: AR(1), from 0.2 to 0.6 by voxel, plus each voxel's own linear and slow cosine drift.
-    - ``smooth``: AR(1) of 0.3, and a correlation of 0.78 between neighbouring voxels.
+    Parameters
+    ----------
+    kind : {"white", "ar", "smooth"}
+        "white" is independent in space and time. "ar" is AR(1), from 0.2 to 0.6 by voxel, plus each
+        voxel's own linear and slow cosine drift. "smooth" is AR(1) of 0.3, with a correlation of
+        0.78 between neighbouring voxels.
+    shape : tuple of 3 int
+        The size of the grid.
+    volumes : int
+        The length of the run.
+    tr : float
+        The repetition time, in seconds.
+    seed : int
+        Seeds the noise.
+
+    Returns
+    -------
+    ndarray of float32, shape (volumes, voxels)
+        The run, with x changing fastest.
     """
     if kind not in get_args(NullKind):
         raise InputError(f"unknown noise {kind!r}; choose from {', '.join(get_args(NullKind))}")

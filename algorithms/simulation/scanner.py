@@ -23,16 +23,26 @@ _BRIGHTEST = 16_000.0  # leaves room in int16 for that excess and the noise
 
 
 class SimulatedScanner:
-    """Yields int16 volumes ``[x, y, z]`` of the head in ``base``; the same ones every time.
+    """Yields int16 volumes of shape (x, y, z), the same ones every time.
 
-    The head is moved by SciPy, so that its truth owes nothing to our own reslicer.
+    The head is moved by SciPy, so that the true motion does not depend on our own reslicer.
+
+    Parameters
+    ----------
+    base : ndarray, shape (x, y, z)
+        The head, as from `prepare_head`.
+    affine : ndarray, shape (4, 4)
+        Maps voxel indices to RAS+ mm.
+    settings : ScanSettings
+        The task, the motion and the noise.
 
     Attributes
     ----------
-    shape, affine : the grid, which is that of ``base``.
-    brain, activation : masks of the brain and of its responding part, with the head unmoved.
-    motion : ``[volumes, 6]`` in mm and radians. Unless there is a jerk by then, it is zero up to
-        the first steady-state volume, so that it is also the movement from the reference.
+    brain, activation : ndarray of bool, shape (x, y, z)
+        The brain and its responding part, with the head unmoved.
+    motion : ndarray, shape (volumes, 6)
+        The true motion, in mm and radians. Unless there is a jerk by then, it is zero up to the
+        first steady-state volume, so that it is also the movement from the reference.
     """
 
     def __init__(self, base: F32, affine: F64, settings: ScanSettings) -> None:

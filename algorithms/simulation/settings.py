@@ -10,9 +10,18 @@ Triple = tuple[float, float, float]
 
 @dataclass(frozen=True, slots=True)
 class Sphere:
-    """Brain within ``radius`` mm of ``centre`` (RAS+ mm) that responds to ``conditions``.
+    """A part of the simulated brain that responds to the task.
 
-    A long block changes its signal by ``percent``. With no conditions it responds to them all.
+    Parameters
+    ----------
+    centre : tuple of 3 float
+        Its position, in RAS+ mm.
+    radius : float
+        In mm.
+    percent : float
+        The change of its signal in a long block.
+    conditions : tuple of str
+        The conditions that it responds to; all by default.
     """
 
     centre: Triple
@@ -23,7 +32,17 @@ class Sphere:
 
 @dataclass(frozen=True, slots=True)
 class Jerk:
-    """A sudden movement (mm, radians) just before ``volume``. The head stays there."""
+    """A sudden movement, after which the head stays where it is.
+
+    Parameters
+    ----------
+    volume : int
+        The first volume after the movement.
+    translation : tuple of 3 float
+        Along x, y and z, in mm.
+    rotation : tuple of 3 float
+        About x, y and z, in radians.
+    """
 
     volume: int
     translation: Triple = (0.0, 0.0, 0.0)
@@ -34,15 +53,34 @@ class Jerk:
 class ScanSettings:
     """One run of a `SimulatedScanner`.
 
-    Attributes
+    Parameters
     ----------
-    tr : seconds. Volume ``i`` is sampled all at once, at ``(i + sampled_at) * tr``.
-    slow_motion : the largest slow excursion of each parameter, in mm (arc at 50 mm for angles).
-    drift : percent change of the signal from the first volume to the last.
-    noise : standard deviation, in percent of the median brain signal.
-    autocorrelation : the noise's AR(1) coefficient.
-    smoothness : the noise's spatial FWHM in mm.
-    unsettled : how many first volumes are still T1-bright, by 30% falling to 3%.
+    tr : float
+        The repetition time, in seconds.
+    volumes : int
+        The length of the run.
+    events : tuple of Event
+        The task.
+    spheres : tuple of Sphere
+        Where the brain responds.
+    slow_motion : float
+        The largest slow excursion of each parameter, in mm (an arc at 50 mm for angles).
+    jerks : tuple of Jerk
+        Sudden movements.
+    drift : float
+        The change of the signal from the first volume to the last, in percent.
+    noise : float
+        The noise's standard deviation, in percent of the median brain signal.
+    autocorrelation : float
+        The noise's AR(1) coefficient.
+    smoothness : float
+        The noise's spatial FWHM, in mm.
+    unsettled : int
+        How many first volumes are still T1-bright, by 30% falling to 3%.
+    sampled_at : float
+        Volume ``i`` is sampled all at once, at ``(i + sampled_at) * tr`` seconds.
+    seed : int
+        Seeds the motion and the noise.
     """
 
     tr: float = 2.0

@@ -23,10 +23,23 @@ _HOUR = 3600
 def read_events(
     path: str | Path, *, condition_column: str | None = None, amplitude_column: str | None = None
 ) -> list[Event]:
-    """The events of a file, in its order. Rows with n/a in a needed column are logged and skipped.
+    """Read a BIDS events table or an FSL timing file, or raise InputError.
 
-    Conditions come from ``trial_type`` and amplitudes from ``modulation`` or ``amplitude``, unless
-    other columns are named.
+    Rows with n/a in a needed column are logged and skipped.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    condition_column : str, optional
+        The column of conditions, instead of ``trial_type``.
+    amplitude_column : str, optional
+        The column of amplitudes, instead of ``modulation`` or ``amplitude``.
+
+    Returns
+    -------
+    list of Event
+        The events in the file's order, with times in seconds.
     """
     path = Path(path)
     lines = read_text(path).split("\n")
@@ -63,9 +76,18 @@ def read_events(
 
 
 def check_onsets(events: Sequence[Event], run_seconds: float | None, source: str | Path) -> None:
-    """Raise InputError if the onsets look like milliseconds. ``source`` names where they are from.
+    """Raise InputError if the onsets look like milliseconds.
 
     Events past the end of the run prove nothing alone, since runs get cut short.
+
+    Parameters
+    ----------
+    events : sequence of Event
+        The events to check.
+    run_seconds : float or None
+        The length of the run, if it is known.
+    source : str or Path
+        Where the events came from, for the error's message.
     """
     onsets = sorted({event.onset for event in events})
     if not onsets or (run_seconds is not None and onsets[-1] <= run_seconds):

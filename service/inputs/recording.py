@@ -26,9 +26,26 @@ __all__ = ["Recording", "open_recording"]
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A 4D file. ``shape`` is that of one volume, and ``len`` the number of volumes.
+    """A 4D file, as `open_recording` returns it. Its ``len`` is the number of volumes.
 
-    ``kind`` is the kind of series, such as "bold" or "diffusion", if the file says.
+    Parameters
+    ----------
+    path : Path
+        The file.
+    shape : tuple of 3 int
+        The size of one volume.
+    affine : ndarray, shape (4, 4)
+        Maps voxel indices to RAS+ mm.
+    tr : float
+        The repetition time, in seconds.
+    slice_times : tuple of float or None
+        For each slice along ``slice_axis``, the seconds from the start of the volume.
+    slice_axis, phase_axis : int
+        The axes of the slices and of phase encoding. The second is None if it is unknown.
+    series : str or None
+        The scanner's series description.
+    kind : str, optional
+        The kind of series, such as "bold" or "diffusion", if the file says.
     """
 
     path: Path
@@ -57,7 +74,18 @@ class Recording:
         )
 
     def volumes(self, run: str) -> Iterator[Volume]:
-        """Each volume as stored, with the file's slope and intercept."""
+        """Read the volumes in order.
+
+        Parameters
+        ----------
+        run : str
+            The run's name to give them.
+
+        Yields
+        ------
+        Volume
+            Each volume as stored, with the file's slope and intercept.
+        """
         stored = self._stored
         size = math.prod(self.shape) * stored.dtype.itemsize
         # One pass through one stream: slicing would unpack a .gz from its start for each volume.
@@ -87,7 +115,20 @@ class Recording:
 
 
 def open_recording(path: str | Path, tr: float | None = None) -> Recording:
-    """Check a 4D NIfTI or Analyze file and read its timing. ``tr`` (s) overrides the file's."""
+    """Check a 4D NIfTI or Analyze file and read its timing, or raise InputError.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file. A BIDS sidecar is read too, if there is one.
+    tr : float, optional
+        A repetition time in seconds, which overrides the file's.
+
+    Returns
+    -------
+    Recording
+        The file's description. No volume has been read yet.
+    """
     path = Path(path)
     if tr is not None:
         checks.check_tr(tr)
@@ -139,7 +180,7 @@ def _check_complete(stored: Any) -> None:
 
 
 def paced(volumes: Iterable[Volume], speed: float) -> Iterator[Volume]:
-    """Each volume when it is due at ``speed`` times real time; 0 does not wait."""
+    """Yield each volume when it is due at ``speed`` times real time; 0 does not wait."""
     began = None
     for volume in volumes:
         began = began or time.monotonic()

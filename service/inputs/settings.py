@@ -46,7 +46,15 @@ class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class SettingError(InputError):
-    """A wrong value at ``place``, such as ``("design", "hrf")``."""
+    """A setting has a wrong value.
+
+    Parameters
+    ----------
+    place : tuple of str or int
+        The path to the setting, such as ``("design", "hrf")``.
+    reason : str
+        What is wrong with it.
+    """
 
     def __init__(self, place: Place, reason: str) -> None:
         name = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in place)[1:]
@@ -56,7 +64,13 @@ class SettingError(InputError):
 
 @contextmanager
 def at(*place: str | int) -> Iterator[None]:
-    """Gives an InputError the place of the setting that caused it."""
+    """Turn an InputError in the ``with`` block into a SettingError.
+
+    Parameters
+    ----------
+    *place : str or int
+        The path to the setting that the block checks.
+    """
     try:
         yield
     except InputError as error:
@@ -64,17 +78,41 @@ def at(*place: str | int) -> Iterator[None]:
 
 
 def beside(file: Path, name: str) -> Path:
-    """A path that is written in a settings file, which counts from that file's folder."""
+    """Resolve a path that is written in a settings file.
+
+    Parameters
+    ----------
+    file : Path
+        The settings file. A relative path counts from its folder.
+    name : str
+        The path as written, with either kind of slash.
+    """
     return file.parent / Path(name.replace("\\", "/")).expanduser()
 
 
 def listed(value: Item | list[Item]) -> list[Item]:
-    """A setting that may be one item or a list of them, as a list."""
+    """Return a setting as a list.
+
+    Parameters
+    ----------
+    value : object or list
+        One item, or a list of them.
+    """
     return value if isinstance(value, list) else [value]
 
 
 def require(name: str, known: Collection[str], what: str) -> None:
-    """Raise InputError, with the nearest name, unless ``name`` is known."""
+    """Raise InputError, suggesting the nearest name, unless a name is known.
+
+    Parameters
+    ----------
+    name : str
+        The name to check.
+    known : collection of str
+        The valid names.
+    what : str
+        What they are names of, for the error's message.
+    """
     if name not in known:
         near = difflib.get_close_matches(name.lower(), known, 1)
         fix = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(known)}"
@@ -82,7 +120,13 @@ def require(name: str, known: Collection[str], what: str) -> None:
 
 
 class SettingsFile:
-    """A TOML file in any common encoding. Setting names may be in any letter case."""
+    """A TOML file in any common encoding. Setting names may be in any letter case.
+
+    Parameters
+    ----------
+    path : Path
+        The file, which is read at once.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -95,7 +139,13 @@ class SettingsFile:
             raise InputError(f"{path}: nested too deeply to be a settings file") from None
 
     def read(self, kind: type[Settings]) -> Settings:
-        """The file as a ``kind``, which is a msgspec Struct."""
+        """Convert the file to a struct, or raise InputError with the line at fault.
+
+        Parameters
+        ----------
+        kind : type
+            A msgspec Struct, such as a subclass of `Section`.
+        """
         try:
             return msgspec.convert(_tidy(self._table, inspect.type_info(kind), ()), kind)
         except SettingError as error:
@@ -104,7 +154,13 @@ class SettingsFile:
             raise InputError(f"{self.path}: {error}") from None
 
     def locate(self, error: SettingError) -> InputError:
-        """The same error, with the file and the line in front."""
+        """Return an InputError that names the file and the line of a wrong setting.
+
+        Parameters
+        ----------
+        error : SettingError
+            The error about the setting.
+        """
         line = _line_of(self._lines, error.place)
         return InputError(f"{self.path}{f', line {line}' if line else ''}: {error}")
 

@@ -118,7 +118,13 @@ class Pipeline:
         yield self.measure_quality()
 
     def analyse(self, volume: Volume) -> Iterator[Map]:
-        """Do the first half of `process`: correct motion, fit the model, and detect."""
+        """Do the first half of `process`: correct motion, fit the model, and detect.
+
+        Parameters
+        ----------
+        volume : Volume
+            As for `process`.
+        """
         assert volume.index > self.index
         self._missing, self.index = volume.index - self.index - 1, volume.index
         self.stopwatch.start()
@@ -156,7 +162,15 @@ class Pipeline:
         return bool(self.plan.events)
 
     def update(self, events: Sequence[Event], volumes: int | None) -> None:
-        """Add events that begin after the volumes so far, or set the planned number of volumes."""
+        """Add events that begin after the volumes so far, or set the planned number of volumes.
+
+        Parameters
+        ----------
+        events : sequence of Event
+            The events to add, in seconds from the start of volume 0.
+        volumes : int or None
+            The new planned length, or None to keep it.
+        """
         events = events if self.kind == BOLD else ()
         self.plan.update(events, volumes)
         if self.analysis and self._region_effects:
@@ -164,7 +178,13 @@ class Pipeline:
             self._region_effects.add_events(events)
 
     def place(self, masks: Mapping[str, StoredMask]) -> None:
-        """Follow the regions that a registration has brought, from the next volume on."""
+        """Follow the regions that a registration has brought, from the next volume on.
+
+        Parameters
+        ----------
+        masks : mapping of str to StoredMask
+            The regions, by name.
+        """
         assert self.analysis and self._region_effects
         self.analysis.place(masks)
         self._region_effects.follow(self.setup.carried)
@@ -181,7 +201,13 @@ class Pipeline:
         return waited >= self.setup.protocol.anatomy.wait_s
 
     def shortfall(self, contrast: str) -> float:
-        """Estimate how many times as long the run must be for a first voxel to be confirmed."""
+        """Estimate how many times as long the run must be for a first voxel to be confirmed.
+
+        Parameters
+        ----------
+        contrast : str
+            The contrast's name.
+        """
         return self.analysis.mapper.shortfall(contrast) if self.analysis else np.inf
 
     def take_problems(self) -> list[str]:
@@ -190,11 +216,23 @@ class Pipeline:
         return problems
 
     def skip_tables_before(self, index: int) -> None:
-        """Leave the region tables out of earlier maps, which nobody sees in a recovery."""
+        """Leave the region tables out of earlier maps, which nobody sees in a recovery.
+
+        Parameters
+        ----------
+        index : int
+            The first volume whose maps get a table.
+        """
         self._tables_from = index
 
     def final_map(self, name: str) -> Callable[[], Map]:
-        """Make a job for any thread that gives the latest map with all its regions and p-values."""
+        """Make a job for any thread that gives the latest map with all its regions and p-values.
+
+        Parameters
+        ----------
+        name : str
+            The contrast's name.
+        """
         latest, found = self.map(name), self.found.get(name)
         if self.analysis is None or found is None:
             return lambda: latest
@@ -202,7 +240,15 @@ class Pipeline:
         return lambda: msgspec.structs.replace(latest, regions=table())
 
     def map(self, name: str, final: bool = False) -> Map:
-        """Give a contrast's latest map. The ``final`` one takes seconds, for its p-values."""
+        """Give a contrast's latest map.
+
+        Parameters
+        ----------
+        name : str
+            The contrast's name.
+        final : bool
+            Include all regions and their corrected p-values, which takes seconds.
+        """
         if final:
             return self.final_map(name)()
         geometry, analysis, found = self.geometry, self.analysis, self.found.get(name)

@@ -24,7 +24,26 @@ def load_setup(
     tr: float | None = None,
     t1: Path | None = None,
 ) -> Setup:
-    """The setup for a protocol file and the flags that override it."""
+    """Read a protocol, its files and the options that override it, or raise InputError.
+
+    Parameters
+    ----------
+    protocol : Path, optional
+        A TOML protocol. Without one, the defaults apply.
+    events : sequence of Path
+        Events files, instead of the protocol's.
+    contrasts : sequence of str
+        Contrasts, as they are given to ``--contrast``.
+    tr : float, optional
+        A repetition time in seconds, instead of the scanner's.
+    t1 : Path, optional
+        The subject's structural image.
+
+    Returns
+    -------
+    Setup
+        The protocol with its events and masks, for `Pipeline`.
+    """
     file = None if protocol is None else SettingsFile(protocol)
     settings = file.read(Protocol) if file else Protocol()
     if tr is not None:
@@ -43,7 +62,18 @@ def load_setup(
 
 
 def load_folder(folder: Path) -> list[Setup]:
-    """Every protocol file in a folder."""
+    """Read every protocol in a folder.
+
+    Parameters
+    ----------
+    folder : Path
+        A folder of ``.toml`` files.
+
+    Returns
+    -------
+    list of Setup
+        One for each file, in the order of their names.
+    """
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder of protocols; check the path")
     files = (path for path in sorted(folder.iterdir()) if not path.name.startswith("."))
@@ -136,6 +166,12 @@ def _named(contrasts: Sequence[str]) -> dict[str, str]:
 
 
 def require_events(setup: Setup) -> None:
-    """Raise InputError for contrasts that have no events to go with."""
+    """Raise InputError for contrasts that have no events to go with.
+
+    Parameters
+    ----------
+    setup : Setup
+        As from `load_setup`.
+    """
     if setup.protocol.contrasts and setup.events is None:
         raise InputError("contrasts need events; give --events, or events in the protocol")

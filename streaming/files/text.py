@@ -28,12 +28,23 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 @lru_cache(256)
 def warn_once(message: str, *values: object) -> None:
-    """For what every file of a run would say again."""
+    """Log a warning only once, since every file of a run would repeat it."""
     log.warning(message, *values)
 
 
 def read_text(path: str | Path) -> str:
-    """The text of a file in any common encoding, with ``\\n`` line ends and no byte-order mark."""
+    """Read a text file in any common encoding, or raise InputError.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+
+    Returns
+    -------
+    str
+        Its text, with line feeds for line ends and no byte-order mark.
+    """
     path = Path(path)
     try:
         with path.open("rb") as file:
@@ -75,7 +86,7 @@ def read_text(path: str | Path) -> str:
 
 
 def unreadable(path: Path, error: OSError) -> InputError:
-    """The error for a file that cannot be opened."""
+    """Make the error for a file that cannot be opened."""
     if path.is_dir():
         return InputError(f"{path}: a folder; give the file inside it")
     if isinstance(error, FileNotFoundError):

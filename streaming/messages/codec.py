@@ -77,7 +77,18 @@ class _Label(msgspec.Struct):
 
 
 def encode(message: Inbound | Outbound) -> list[Frame]:
-    """The frames of a message. Arrays that are stored x fastest are shared, not copied."""
+    """Turn a message into ZeroMQ frames.
+
+    Parameters
+    ----------
+    message : Inbound or Outbound
+        Arrays that are stored with x changing fastest are shared, not copied.
+
+    Returns
+    -------
+    list of frames
+        The topic, the JSON header and any payload.
+    """
     header: dict[str, Any] = {"v": VERSION, **msgspec.structs.asdict(message)}
     payload: list[Frame] = []
     if isinstance(message, Volume | Structural):
@@ -107,12 +118,34 @@ def encode(message: Inbound | Outbound) -> list[Frame]:
 
 
 def decode(frames: Sequence[Frame]) -> Inbound:
-    """A checked message for the service, or MessageError. Voxels are a view of their frame."""
+    """Read and check a message to the service, or raise MessageError.
+
+    Parameters
+    ----------
+    frames : sequence of bytes-like
+        The topic, the JSON header and any payload.
+
+    Returns
+    -------
+    Inbound
+        The message. Its voxels are a view of their frame.
+    """
     return _decode(frames, _INBOUND, _build_inbound)
 
 
 def decode_result(frames: Sequence[Frame]) -> Outbound:
-    """A message from the service, or MessageError. Maps are views of their frames."""
+    """Read a message from the service, or raise MessageError.
+
+    Parameters
+    ----------
+    frames : sequence of bytes-like
+        The topic, the JSON header and any payload.
+
+    Returns
+    -------
+    Outbound
+        The message. A map's arrays are views of their frames.
+    """
     return _decode(frames, _OUTBOUND, _build_outbound)
 
 
@@ -210,7 +243,7 @@ def _unpack(frame: Frame, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArr
 
 
 def plain(value: object) -> object:
-    """NumPy values as JSON can hold them."""
+    """Convert a NumPy value to one that JSON can hold."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise TypeError(f"a {type(value).__name__} cannot be sent in a message")

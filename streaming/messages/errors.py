@@ -4,7 +4,17 @@ from boldstream.algorithms.errors import InputError
 
 
 class MessageError(InputError):
-    """A refused message. ``run`` and ``index`` are None where they could not be read."""
+    """A message was refused.
+
+    Parameters
+    ----------
+    reason : str
+        What is wrong with it.
+    run : str, optional
+        Its run's name, if that could be read.
+    index : int, optional
+        Its volume's number, if that could be read.
+    """
 
     def __init__(self, reason: str, run: str | None = None, index: int | None = None) -> None:
         super().__init__(reason)
