@@ -26,7 +26,7 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's numbers for
 
 
 def tune_process() -> None:
-    """Call from the thread that takes the volumes."""
+    """Tune the interpreter and the allocator for low latency. Call from the volumes' thread."""
     use_second_core()
     # Other threads hold the interpreter for this long at most while a volume waits for it.
     sys.setswitchinterval(0.0002)
@@ -37,7 +37,7 @@ def tune_process() -> None:
 
 
 def release_memory() -> None:
-    """Give back what finished runs held. Arrays are too few to prompt a collection themselves."""
+    """Free what finished runs held. Their few, large arrays would not trigger a collection."""
     gc.collect()
     _glibc("malloc_trim", 0)
 
@@ -69,7 +69,7 @@ def lower_priority() -> None:
 
 
 @dataclass
-class _Question:
+class _Request:
     job: Callable[[], Any]
     asked: Hashable
     answered: Hashable = None
@@ -80,14 +80,14 @@ class _Question:
 
 
 class LatestJobWorker:
-    """Answers slow questions at a low priority, each only for the latest version that was asked.
+    """Runs slow jobs at a low priority, each only for the latest version that was asked.
 
     ``changed`` is called after each answer, and `answers` counts them.
     """
 
     def __init__(self, changed: Callable[[], None]) -> None:
         self._changed, self._wake = changed, threading.Condition()
-        self._questions: dict[Hashable, _Question] = {}
+        self._requests: dict[Hashable, _Request] = {}
         self._closing = False
         self.answers = 0
         threading.Thread(target=self._work, name="secondary", daemon=True).start()
@@ -105,23 +105,23 @@ class LatestJobWorker:
         keys that were never ``pinned``, only the latest few are remembered.
         """
         with self._wake:
-            question = self._questions.pop(key, None) or _Question(make(), version)
-            self._questions[key], question.asked = question, version
-            question.pinned |= pinned
-            if not question.pinned:
-                for old in [k for k, q in self._questions.items() if not q.pinned][:-_MOST_KEPT]:
-                    del self._questions[old]
-            if question.asked != question.answered:
+            request = self._requests.pop(key, None) or _Request(make(), version)
+            self._requests[key], request.asked = request, version
+            request.pinned |= pinned
+            if not request.pinned:
+                for old in [k for k, q in self._requests.items() if not q.pinned][:-_MOST_KEPT]:
+                    del self._requests[old]
+            if request.asked != request.answered:
                 self._wake.notify()
-        if question.error:
-            raise InputError(str(question.error))
-        answer: Result | None = question.answer
+        if request.error:
+            raise InputError(str(request.error))
+        answer: Result | None = request.answer
         return answer
 
     def keep(self, wanted: Callable[[Any], bool]) -> None:
         """Forget the other keys, and so free their memory."""
         with self._wake:
-            self._questions = {k: q for k, q in self._questions.items() if wanted(k)}
+            self._requests = {k: q for k, q in self._requests.items() if wanted(k)}
 
     def close(self) -> None:
         with self._wake:
@@ -130,25 +130,25 @@ class LatestJobWorker:
 
     def _work(self) -> None:
         lower_priority()
-        while question := self._next():
-            version, began = question.asked, time.monotonic()
+        while request := self._next():
+            version, began = request.asked, time.monotonic()
             try:
-                question.answer, question.error = question.job(), None
+                request.answer, request.error = request.job(), None
             except InputError as error:
-                question.error = InputError(str(error))
+                request.error = InputError(str(error))
             except Exception as error:
                 log.exception("a background job failed")
-                question.error = InputError(f"it failed: {error}")
-            question.answered = version
-            question.due = time.monotonic() + min(_REST * (time.monotonic() - began), 10.0)
+                request.error = InputError(f"it failed: {error}")
+            request.answered = version
+            request.due = time.monotonic() + min(_REST * (time.monotonic() - began), 10.0)
             self.answers += 1
-            del question
+            del request
             self._changed()
 
-    def _next(self) -> _Question | None:
+    def _next(self) -> _Request | None:
         with self._wake:
             while not self._closing:
-                pending = (q for q in self._questions.values() if q.asked != q.answered)
+                pending = (q for q in self._requests.values() if q.asked != q.answered)
                 first = min(pending, key=lambda q: q.due, default=None)
                 if first and first.due <= time.monotonic():
                     return first

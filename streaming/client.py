@@ -94,14 +94,14 @@ class Client(Connection):
                 return None
             # ZeroMQ matches prefixes, so "map" would also bring a later release's "map.roi".
             result = decode_result(frames) if frames and frames[0] in self._topics else None
-            if result is not None and self._is_news(result):
+            if result is not None and self._is_new(result):
                 return result
 
     def __iter__(self) -> Iterator[Outbound]:
         while (message := self.receive()) is not None:
             yield message
 
-    def _is_news(self, result: Outbound) -> bool:
+    def _is_new(self, result: Outbound) -> bool:
         if not isinstance(result, Alert):
             return True
         known = result.id in self._alerts

@@ -58,7 +58,7 @@ class Sender(Connection):
         self._lock, self._closing = threading.Lock(), threading.Event()
         super().__init__(zmq.XPUB, _OPTIONS, endpoint, key)
         self._outbox = Outbox(self._socket)
-        threading.Thread(target=self._attend, name="sender", daemon=True).start()
+        threading.Thread(target=self._deliver, name="sender", daemon=True).start()
 
     @property
     def connected(self) -> bool:
@@ -186,7 +186,7 @@ class Sender(Connection):
     def __exit__(self, *exception: object) -> None:
         if exception[0] is None:
             self.close()
-        else:  # neither hold up Ctrl-C for long nor hide the error that is on its way
+        else:  # A full wait would delay Ctrl-C, and its error would hide the one being raised.
             self.abandon()
 
     def _finish(self, timeout: float | None) -> None:
@@ -203,7 +203,7 @@ class Sender(Connection):
                 self._closing.set()
                 super().close()
 
-    def _attend(self) -> None:
+    def _deliver(self) -> None:
         while not self._closing.wait(0.01 if self._outbox else 0.05):
             with self._lock:
                 if not self._closing.is_set():

@@ -37,18 +37,21 @@ _LINGER_MS = 1000
 
 
 class _Bound(Channel):
-    """``endpoint`` has the real port where ``*`` or 0 was asked for. ``keys`` turns on CURVE."""
+    """A socket on which the service listens.
+
+    ``endpoint`` has the real port where ``*`` or 0 was asked for. ``keys`` turns on CURVE.
+    """
 
     def __init__(self, kind: int, options: dict[int, int], keys: Path | None) -> None:
         super().__init__(kind, {**options, **(as_service(keys) if keys else {})})
-        self._gate = Authenticator(self._socket, keys)
+        self._authenticator = Authenticator(self._socket, keys)
 
     @property
     def connections(self) -> int:
-        return len(self._gate.connections)
+        return len(self._authenticator.connections)
 
     def _release(self) -> None:
-        self._gate.close()
+        self._authenticator.close()
         super()._release()
 
 

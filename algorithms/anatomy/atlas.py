@@ -18,7 +18,7 @@ _LEVELS, _SIGMA = [(4, 30), (2, 40), (1, 20)], 1.5
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A whole brain at 2 mm to find the way by, and its middle at 1 mm."""
+    """An atlas's space: a whole brain at 2 mm for registration, and its middle at 1 mm."""
 
     whole: Image
     middle: Image
@@ -28,7 +28,7 @@ class Space:
         return cls(coarse_brain(brain), brain.onto(Image.grid(labels.places(), 1.0, _MARGIN)))
 
     def enter(self, t1: Image) -> tuple[Warp, F32]:
-        """The way to a subject, and the middle of that brain as it looks here."""
+        """Register a subject; return the warp, and the middle of that brain in this space."""
         return bend(t1, self.middle, affine_fit(t1, self.whole), _LEVELS, _SIGMA)
 
 
@@ -74,7 +74,7 @@ class Atlas:
         return self.carried(found, warp, t1)
 
     def carried(self, labels: Ints, warp: Warp, t1: Image) -> Image:
-        """Labels on the middle's grid, brought to the T1's."""
+        """Resample labels from the middle's grid to the T1's."""
         here, result = Image(labels, self.space.middle.affine), np.zeros(t1.shape, np.int32)
         if labels.any():
             there = moved(inverse(t1.affine), warp.to_subject(here.places()))
@@ -94,7 +94,7 @@ def _learn(examples: Sequence[Example], number: int, numbers: list[int]) -> tupl
         own[:, example.labels[near] == number] = maps
     tried = []
     for place, example in enumerate(examples):
-        # A brain is tried on the others' template, as a new brain will be.
+        # Each brain is tested on a template made without it, as a new brain will be.
         others = np.delete(features, place, axis=0) if len(examples) > 1 else features
         fused = fuzzy.memberships(fuzzy.total_template(others.mean(axis=0)), example.middle[near])
         tried.append(fuzzy.best_cut(fused, example.labels[near] == number))

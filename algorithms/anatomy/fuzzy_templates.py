@@ -36,7 +36,7 @@ def feature_maps(image: F32, labels: Ints, number: int, numbers: Sequence[int]) 
 
 
 def total_template(features: F32) -> F32:
-    """From the means over brains of the three `feature_maps`."""
+    """Combine the three `feature_maps`, each averaged over brains, into one template."""
     intensity, location, relations = np.maximum(features, 0)
     return np.asarray(np.sqrt(np.sqrt(intensity * location) * relations))
 
@@ -72,7 +72,10 @@ def best_cut(fused: F32, truth: Bools) -> tuple[float, float]:
 
 
 def decide(fused: Sequence[F32], cuts: Sequence[float]) -> Ints:
-    """Each voxel's structure, from 1: its strongest, if past that one's cut and in one piece."""
+    """Give each voxel the number, from 1, of the structure with the highest membership.
+
+    The membership must pass that structure's cut, and each structure is kept in one piece.
+    """
     strongest, found = np.argmax(fused, axis=0), np.zeros(fused[0].shape, np.int64)
     for place, (values, cut) in enumerate(zip(fused, cuts, strict=True)):
         pieces, count = ndimage.label((strongest == place) & (values >= cut), np.ones((3, 3, 3)))

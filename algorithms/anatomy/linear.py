@@ -117,7 +117,10 @@ class _Target:
         return abs(float(np.corrcoef(self._detail, seen)[0, 1]))
 
     def _ranked_detail(self, data: F32, scale_mm: float) -> F64:
-        """Ratios to the surroundings ignore shading, and ranks keep vessels from dominating."""
+        """Extract an image's fine detail, as ranks.
+
+        Ratios to the surroundings ignore shading, and ranks keep vessels from dominating.
+        """
         image = Image(data, self._brain.affine)
         near, far = (_local_mean(image, self._brain.data, mm) for mm in (1.0, scale_mm))
         ratios = (near / np.maximum(far, 1e-6))[self._core]
@@ -161,7 +164,7 @@ def _head(t1: Image) -> Image:
 
 
 def _unshaded(image: Image, tissue: Bools | None = None) -> Image:
-    """Divided by the brightness of the tissue nearby. With no mask, what is bright is tissue."""
+    """Divide by the brightness of the tissue nearby. With no mask, bright voxels are tissue."""
     data = image.data.astype(np.float32).clip(0)
     for _ in range(2):  # one pass leaves some of a steep slope
         field = _local_mean(Image(data, image.affine), data if tissue is None else tissue, _SHADING)
@@ -178,7 +181,7 @@ def _local_mean(image: Image, weights: F32 | Bools, sigma_mm: float) -> F32:
 
 
 def _thinned(image: Image, spacing: float) -> Image:
-    """With voxels of about that size, and without the outliers that would squeeze a histogram."""
+    """Downsample to about that voxel size, and clip outliers that would squeeze a histogram."""
     data = np.nan_to_num(image.data.astype(np.float32))
     if not data.max() > max(data.min(), 0):
         raise InputError("the anatomical image is blank")

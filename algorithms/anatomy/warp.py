@@ -51,7 +51,7 @@ def outline(brain: Image) -> Bools:
 
 
 def normalise(t1: Image, template: Image) -> Warp:
-    """To a `coarse_brain`. Raises InputError if the fit is poor."""
+    """Register a T1 to a `coarse_brain`. Raises InputError if the fit is poor."""
     matrix = affine_fit(t1, template)
     return bend(t1.blurred(0.7), template, matrix, [(2, 40), (1, 25)], sigma=1.6)[0]
 
@@ -69,7 +69,7 @@ def affine_fit(t1: Image, template: Image) -> F64:
 def bend(
     t1: Image, template: Image, matrix: F64, levels: list[tuple[int, int]], sigma: float
 ) -> tuple[Warp, F32]:
-    """The warp within the template's grid, and the T1 there, in the template's shades."""
+    """Fit the nonlinear warp; also return the T1 on the template's grid and intensity scale."""
     inside = outline(template)
     near = ndimage.distance_transform_edt(~inside, template.sizes) <= 3
     seen = _shaded(t1.onto(template, matrix).data, template, inside) * near
@@ -85,7 +85,7 @@ def bend(
 
 
 def _shaded(seen: F32, template: Image, inside: Bools) -> F32:
-    """Without the coil's slow shading, and with the template's histogram."""
+    """Remove the coil's bias field, and match the template's histogram."""
     ranks = np.linspace(0.005, 0.995, 24)
     wanted = np.quantile(template.data[inside], ranks)
 

@@ -51,7 +51,7 @@ class Image:
         return moved(self.affine, np.moveaxis(np.indices(self.shape, np.float64), 0, -1))
 
     def places(self) -> F64:
-        """Those of the voxels that are not zero, ``[n, 3]``."""
+        """The world positions ``[n, 3]`` of the voxels that are not zero."""
         return moved(self.affine, np.argwhere(self.data).astype(np.float64))
 
     def at(self, points: F64, order: int = 1, extend: bool = False) -> F32:
@@ -62,7 +62,7 @@ class Image:
         return np.asarray(ndimage.map_coordinates(data, voxels, np.float32, order, mode))
 
     def onto(self, grid: "Image", mapping: F64 | Mapping | None = None, order: int = 1) -> "Image":
-        """This on another grid. ``mapping`` leads from that one's world to ours."""
+        """Resample onto another grid. ``mapping`` leads from that grid's world to this image's."""
         if callable(mapping):
             return Image(self.at(mapping(grid.points()), order), grid.affine)
         matrix = np.linalg.solve(

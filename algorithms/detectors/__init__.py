@@ -1,4 +1,4 @@
-"""The other published detectors. They give second opinions, and decide nothing."""
+"""Other published detectors, for comparison. No tier or alert depends on them."""
 
 from collections.abc import Callable
 from functools import partial

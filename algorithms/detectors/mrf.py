@@ -70,7 +70,10 @@ def _two_means(values: F64) -> Bools:
 
 
 def _two_gaussians(values: F64) -> Bools:
-    """K-means cuts through the middle of the noise, and annealing never undoes that; EM does."""
+    """Split the values in two by fitting a mixture of Gaussians with EM.
+
+    K-means would cut through the middle of the noise, and annealing never undoes that.
+    """
     active = _mixture(values, values[~_two_means(values)].max())
     # Where both tails are heavy, EM can give both to the lower class; then start from the upper.
     return active if active[values.argmax()] else _mixture(values, values.mean() + 3 * values.std())

@@ -64,7 +64,7 @@ class Field:
             resels[len(axes)] += net / np.prod(fwhm[list(axes)])
         return cls(resels, count[()])
 
-    def blobs(self, z: float) -> F64:
+    def euler_characteristics(self, z: float) -> F64:
         """The expected Euler characteristic above ``z``, from each dimension."""
         d = np.arange(1, 4)
         hermite = np.array([1, z, z * z - 1]) * math.exp(-z * z / 2)
@@ -75,13 +75,13 @@ class Field:
         return terms
 
     def peak_threshold(self, alpha: float) -> float:
-        """Or Bonferroni's where that is lower, as in SPM."""
+        """The corrected threshold for peaks, or Bonferroni's where that is lower, as in SPM."""
         from scipy.optimize import brentq  # slow to import, and the service's start can spare it
 
         simple = float(-ndtri(alpha / self.voxels))
 
         def excess(z: float) -> float:
-            return float(self.blobs(z).sum()) + math.log1p(-alpha)
+            return float(self.euler_characteristics(z).sum()) + math.log1p(-alpha)
 
         low = max(float(-ndtri(alpha)), math.sqrt(3))  # past the top of the curve
         return float(brentq(excess, low, simple)) if excess(simple) < 0 < excess(low) else simple
@@ -91,9 +91,9 @@ class Field:
         dimensions = int(np.flatnonzero(self.resels > 0).max(initial=0))
         if not dimensions:
             return math.inf
-        blobs = self.blobs(z)
-        mean = self.voxels * ndtr(-z) / blobs[dimensions]
-        tail = math.log(max(blobs.sum() / -math.log1p(-alpha), 1.0))
+        expected = self.euler_characteristics(z)
+        mean = self.voxels * ndtr(-z) / expected[dimensions]
+        tail = math.log(max(expected.sum() / -math.log1p(-alpha), 1.0))
         return float(mean / math.gamma(dimensions / 2 + 1) * tail ** (dimensions / 2))
 
 

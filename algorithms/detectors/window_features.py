@@ -57,7 +57,7 @@ class Block:
 
 
 class WindowFeatures:
-    """Their mean over the blocks so far. Only the volumes of unfinished blocks are kept."""
+    """The mean of `features` over the blocks so far. Only unfinished blocks' volumes are kept."""
 
     def __init__(self, events: Iterable[Event], tr: float, voxels: int) -> None:
         self._coming = deque(sorted(Block.of(event, tr) for event in events))
@@ -66,7 +66,7 @@ class WindowFeatures:
         self._sums, self._count = np.zeros((5, voxels), np.float32), 0
 
     def add(self, index: int, values: F32) -> None:
-        """A volume that was left out is filled in with the next."""
+        """Take the next volume. It also stands in for any that were left out just before it."""
         while self._coming and self._next <= index:
             self._next += 1
             if self._next > self._coming[0].start:

@@ -27,7 +27,10 @@ def temporal_filter(indices: Ints, tr: float, cutoff: float | None) -> F64:
 
 
 class FilteredGlm:
-    """``design[volumes, columns]`` has the constant. `dof` is the effective degrees of freedom."""
+    """A GLM with SPM99's temporal filter.
+
+    ``design[volumes, columns]`` has the constant. `dof` is the effective degrees of freedom.
+    """
 
     def __init__(self, design: F64, temporal: F64) -> None:
         filtered = temporal @ design
@@ -38,7 +41,7 @@ class FilteredGlm:
         self.dof = self._trace**2 / float((shape**2).sum())
 
     def z(self, data: F32, rows: F64, is_f: bool) -> F32:
-        """For ``data[volumes, voxels]`` and a contrast's ``rows[q, columns]``."""
+        """The z map of ``data[volumes, voxels]`` for a contrast's ``rows[q, columns]``."""
         filters = rows @ self._estimator
         filters = orth(filters.T).T if is_f else filters / np.linalg.norm(filters)
         values = data.astype(np.float64)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from nibabel.affines import voxel_sizes
+from scipy import ndimage
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.core.parallel import beside
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.motion.coarse import CoarseSearch
 from boldstream.algorithms.motion.fit import Fit, fit, stay
 from boldstream.algorithms.motion.mask import brain_mask
 from boldstream.algorithms.motion.rigid import (
@@ -27,6 +28,11 @@ _CLEAREST = slice(3, None)  # the three directions that the image pins down best
 _CHANCE = 0.2  # agreement in one direction that noise can reach, sampling error aside
 _VAGUE = 0.025  # mm; a standard error beyond which pulsation in a slab passes for movement
 _BEYOND_DOUBT = 12  # standard errors; the noise of neighbouring voxels is far from independent
+
+# The coarse search:
+_VOXEL = 7.0  # mm
+_BLUR = 4.0  # mm, standard deviation
+_FEWEST = 8  # voxels that shrinking leaves along an axis
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +58,44 @@ class Realigned:
     values: F32
     inside: Bools
     ok: bool
+
+
+class CoarseSearch:
+    """Finds a starting point for the fine fit after a sudden large movement.
+
+    It registers shrunken, blurred images, which reaches much further than the fine fit.
+    """
+
+    def __init__(self, reference: F32, affine: F64, mask: Bools, centre: F64) -> None:
+        sizes, lengths = voxel_sizes(affine), np.array(reference.shape)
+        factors = np.maximum(np.minimum(np.round(_VOXEL / sizes), lengths // _FEWEST), 1)
+        self._factors = factors.astype(int)
+        # Blur across a thin slab would leave nothing to align.
+        self._sigmas = np.where(lengths >= 2 * _FEWEST, _BLUR / (sizes * factors), 0.0)
+        to_fine = np.diag([*factors, 1.0])
+        to_fine[:3, 3] = (factors - 1) / 2
+        small = self._shrink(reference)
+        region = self._shrink(mask.astype(np.float32)) > 0.1
+        self._template = Template(small, affine @ to_fine, region, centre)
+        self._spline = Spline(small.shape)
+
+    def search(self, volume: F32, starts: list[F64]) -> F64 | None:
+        """The best 4x4 world movement reached from any of ``starts``, if one is plausible."""
+        self._spline.load(self._shrink(volume))
+        fits = [fit(self._template, self._spline, start) for start in starts]
+        best = min(fits, key=lambda found: found.mismatch)
+        return best.movement if best.mismatch < self._template.contrast / 4 else None
+
+    def _shrink(self, volume: F32) -> F32:
+        for axis in (2, 1, 0):
+            factor, along = self._factors[axis], volume.swapaxes(0, axis)
+            end = len(along) // factor * factor
+            total = along[0:end:factor] / np.float32(factor)
+            for offset in range(1, factor):
+                total += along[offset:end:factor] / np.float32(factor)
+            volume = total.swapaxes(0, axis)
+        small: F32 = ndimage.gaussian_filter(volume, self._sigmas, mode="nearest")
+        return small
 
 
 class MotionCorrector:
@@ -117,7 +161,7 @@ class MotionCorrector:
             )
         ok = self._resembles(found, agreement)
         if ok:
-            movement = self._without_guesses(found, agreement)
+            movement = self._supported_movement(found, agreement)
             self._movement = self._template.measurable_part(movement)
         values, depth = self._sharp.sample(self._points, self._template.in_voxels(self._movement))
         scale = found.scale
@@ -154,7 +198,10 @@ class MotionCorrector:
         return found, agreement
 
     def _register_faint(self) -> tuple[Fit, F64]:
-        """A fit always finds some match in noise, so move only on clear evidence."""
+        """Register an image with little contrast.
+
+        A fit always finds some match in noise, so the estimate changes only on clear evidence.
+        """
         template, spline = self._template, self._spline
         found = fit(template, spline, self._movement, steps=3)
         if template.agreement(spline, found.movement).mean() > _CHANCE:
@@ -170,8 +217,8 @@ class MotionCorrector:
             return False
         return contrast < _FEATURELESS or bool(agreement[_CLEAREST].mean() > _RELATED)
 
-    def _without_guesses(self, found: Fit, agreement: F64) -> F64:
-        """Hold still in the directions that only noise speaks for, or the estimate would wander."""
+    def _supported_movement(self, found: Fit, agreement: F64) -> F64:
+        """Keep the last estimate in the directions that only noise supports, or it would wander."""
         template, movement = self._template, found.movement
         trust = np.clip((agreement - _CHANCE - 3 * template.probe_error) / 0.1, 0, 1)
         change = rigid_parameters(np.linalg.inv(self._movement) @ movement, self._centre) / UNITS

@@ -67,7 +67,7 @@ class Template:
         self.slopes: F32 = np.sqrt((jacobian[:3] ** 2).sum(axis=0))
 
         probes = np.arange(0, values.size, -(-values.size // _PROBES))
-        # Each probe, then a nudge ahead and behind along each axis.
+        # Each probe, then a small step forward and back along each axis.
         nudges = _NUDGE * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
         nudged = np.hstack([self.points[:, probes] + nudge[:, None] for nudge in nudges])
         self._probes = np.ascontiguousarray(nudged, np.float32)

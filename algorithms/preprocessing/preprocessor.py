@@ -30,7 +30,7 @@ _KEPT = 20
 
 @dataclass(frozen=True)
 class PreprocessingSettings:
-    """A censoring limit of 0 turns it off."""
+    """How volumes are prepared for the model. A censoring limit of 0 turns that limit off."""
 
     smoothing_mm: float = 0.0
     global_scaling: bool = False
@@ -84,7 +84,7 @@ class ReferenceFinder:
         self.recent: deque[tuple[int, F32]] = deque(maxlen=_KEPT)
 
     def offer(self, index: int, volume: F32) -> bool:
-        """Take the next volume. True means that the one before, ``recent[-2]``, is the one."""
+        """Take the next volume. True means that ``recent[-2]`` is the reference."""
         if (invalid := invalid_voxels(volume)) is not None:
             volume = np.where(invalid, np.float32(0), volume)
         self.recent.append((index, volume))
@@ -131,7 +131,7 @@ class Preprocessor:
         self._count = 0
 
     def restart(self) -> None:
-        """Forget what the volumes so far say of a usual one; they were not in the steady state."""
+        """Forget the statistics of the volumes so far, which were not in the steady state."""
         self._dvars.clear()
         self._unseen[:], self._any_unseen, self._count = 0, False, 0
 

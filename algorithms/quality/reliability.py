@@ -9,13 +9,13 @@ from boldstream.algorithms.glm.tails import exact_z
 
 
 def dice(first: Bools, second: Bools) -> float | None:
-    """None if both are empty."""
+    """The Dice overlap of two masks, or None if both are empty."""
     total = int(first.sum() + second.sum())
     return 2 * int((first & second).sum()) / total if total else None
 
 
 def fixed_effects(effects: Sequence[F32], variances: Sequence[F32], dofs: Sequence[float]) -> F32:
-    """z of the mean effect, weighted by precision. A variance of 0 means that a run has no say."""
+    """The z of the mean effect, weighted by precision. A run with a variance of 0 is left out."""
     variance = np.array(variances, np.float64)
     weights = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
     t = (weights * effects).sum(axis=0) / np.sqrt(np.maximum(weights.sum(axis=0), 1e-300))
@@ -26,6 +26,6 @@ def fixed_effects(effects: Sequence[F32], variances: Sequence[F32], dofs: Sequen
 
 
 def stouffer(maps: Sequence[F32]) -> F32:
-    """For F contrasts, which have no one effect. A z of 0 means that a run has no say."""
+    """Combine runs' z for an F contrast, which has no single effect. A z of 0 is left out."""
     counts = np.maximum(np.count_nonzero(maps, axis=0), 1)
     return np.asarray(np.sum(maps, axis=0) / np.sqrt(counts), np.float32)

@@ -22,7 +22,9 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with
 
 
 class SliceMonitor:
-    """Looks at raw volumes, whose slices lie along ``axis``; reslicing would smear a fault.
+    """Finds spikes and dropouts in the slices along ``axis``.
+
+    It looks at raw volumes, because reslicing would smear a fault.
 
     A spike in k-space lays stripes over a whole slice and hardly moves its mean, so it is found by
     the median change from the volume before. The eyes and their ghosts cover too little of a slice
@@ -86,7 +88,7 @@ class SliceMonitor:
 
 
 def _median(values: F64) -> F64:
-    """Along the last axis; the higher of two middle values."""
+    """The median along the last axis, taking the higher of two middle values."""
     return np.sort(values)[..., values.shape[-1] // 2]
 
 

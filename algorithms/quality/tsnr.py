@@ -10,7 +10,10 @@ _SAMPLE = 50_000  # voxels that are enough for a median
 
 
 class RunningTsnr:
-    """Welford's update. ``values`` is replaced at each volume, so another thread may read it."""
+    """Each voxel's temporal signal-to-noise ratio so far, by Welford's update.
+
+    ``values`` is replaced at each volume, so another thread may read it.
+    """
 
     def __init__(self, voxels: int) -> None:
         self._mean, self._squares = np.zeros((2, voxels), np.float32)

@@ -16,7 +16,7 @@ _SHOWN = 5
 
 
 def plain(text: str) -> str:
-    """One line, with nothing in it that a terminal would obey."""
+    """Make text one line, without the control characters that a terminal would act on."""
     return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
 
 

@@ -77,7 +77,7 @@ class Table:
 
 
 def as_text(text: str) -> str:
-    """With an apostrophe in front if a spreadsheet would take it for a formula."""
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
     return f"'{text}" if _FORMULA.match(text) else text
 
 

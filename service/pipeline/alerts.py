@@ -9,7 +9,9 @@ from boldstream.streaming import Alert
 
 
 class AlertLog:
-    """A warning that comes again while it is open keeps its id, and its count goes up.
+    """The alerts that have been raised, and which of them are open.
+
+    A warning that comes again while it is open keeps its id, and its count goes up.
 
     Other actions are never folded, since programs act on each of them.
     """

@@ -19,7 +19,10 @@ MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 
 @dataclass(frozen=True)
 class Confound:
-    """``measure`` gives a volume's value for each of ``columns``, which have fMRIPrep's names."""
+    """A kind of nuisance regressor.
+
+    ``measure`` gives a volume's value for each of ``columns``, which have fMRIPrep's names.
+    """
 
     columns: tuple[str, ...]
     measure: Callable[[Prepared], ArrayLike]

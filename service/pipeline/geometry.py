@@ -15,7 +15,10 @@ _CORNERS = np.array([[*corner, 1] for corner in np.ndindex(2, 2, 2)])
 
 
 class Geometry:
-    """``shape`` and ``affine`` are the input's; ``inner`` is the grid that the work is done on."""
+    """A run's grid and timing.
+
+    ``shape`` and ``affine`` are the input's; ``inner`` is the grid that the work is done on.
+    """
 
     def __init__(self, first: Volume, tr: float | None = None) -> None:
         self.shape, self.affine = first.shape, first.affine
@@ -30,7 +33,7 @@ class Geometry:
         self.voxel_mm3 = abs(float(np.linalg.det(self.affine[:3, :3])))
 
     def timed_as(self, volume: Volume) -> "Geometry":
-        """The same with that volume's slice times."""
+        """Return a copy that has this volume's slice times."""
         labels = {"series": self.series, "study": self.study, "affine": self.affine}
         return Geometry(replace(volume, **labels), self.tr)
 

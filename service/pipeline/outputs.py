@@ -17,7 +17,10 @@ _AT_REST = 0.1  # of a block's response
 
 
 class Output(Protocol):
-    """Made once for a run, and then given each volume from the reference on, in order."""
+    """A source of feedback values for each volume.
+
+    Made once for a run, and then given each volume from the reference on, in order.
+    """
 
     def measure(self, volume: AnalysedVolume) -> dict[str, float | None]:
         """This volume's values by name. It may use earlier volumes, but not the clock."""

@@ -12,7 +12,7 @@ _LAG = 6.0  # seconds from an event to its response
 
 
 class Plan:
-    """``announced`` is the number of volumes, if anyone has said."""
+    """A run's events and length. ``announced`` is the number of volumes, if it was given."""
 
     def __init__(self, events: Sequence[Event], announced: int | None, tr: float) -> None:
         self.events: list[Event] = []

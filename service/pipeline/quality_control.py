@@ -20,7 +20,7 @@ _RECENT = 60.0  # seconds
 
 
 class QualityControl:
-    """Give it each volume, in order, once that volume's maps are made."""
+    """Measures a run's quality. Give it each volume, in order, after that volume's maps."""
 
     def __init__(self, analysis: Analysis, geometry: Geometry) -> None:
         self._geometry, self._settings = geometry, analysis.protocol.quality

@@ -20,7 +20,7 @@ _TR = 4.0
 
 
 def warm_up() -> None:
-    """Run a tiny head that responds to a task, and jumps."""
+    """Analyse a tiny simulated run, so that the kernels are loaded before a real one needs them."""
     rng = np.random.default_rng(0)
     x, y, z = np.mgrid[-7:7, -7:7, -5:5]
     head = (x**2 + y**2 + 2 * z**2 < 36) * (800 + 200 * np.sin(x) * np.cos(y) + 100 * np.sin(z))

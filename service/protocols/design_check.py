@@ -18,7 +18,10 @@ _FILTERED, _CONFUSED = 0.5, 10.0
 
 @dataclass(frozen=True)
 class DesignCheck:
-    """``responses`` has a row for each volume and a column for each of ``conditions``."""
+    """What a design is expected to give, before any volume is scanned.
+
+    ``responses`` has a row for each volume and a column for each of ``conditions``.
+    """
 
     tr: float
     conditions: list[str]

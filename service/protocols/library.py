@@ -11,7 +11,7 @@ from boldstream.streaming.adapters.options import fits
 
 
 class ProtocolLibrary:
-    """``default`` is for a run that names none."""
+    """The protocols that the service has. ``default`` is for a run that names none."""
 
     def __init__(self, default: Setup, others: Iterable[Setup] = ()) -> None:
         self.default = default

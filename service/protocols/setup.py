@@ -63,7 +63,9 @@ class StoredMask(Struct, frozen=True):
 
 
 class Setup(Struct, frozen=True):
-    """``events`` of None leaves them to the service. Paths in ``protocol`` are never opened.
+    """A protocol together with its events and masks.
+
+    ``events`` of None leaves them to the service. Paths in ``protocol`` are never opened.
 
     ``files`` has those of images that are read only when needed. No message can set it.
     """
@@ -98,7 +100,7 @@ class Setup(Struct, frozen=True):
         tr: float | None = None,
         volumes: int | None = None,
     ) -> "Setup":
-        """The same with whichever of these are given."""
+        """Return a copy in which the given values replace the present ones."""
         old = self.protocol
         protocol = replace(
             old,
@@ -114,7 +116,7 @@ class Setup(Struct, frozen=True):
         return sorted({event.trial_type for event in self.events or () if event.amplitude})
 
     def contrasts(self) -> list[Contrast]:
-        """Those of the protocol, or else the default."""
+        """The protocol's contrasts, or else the default."""
         parsed = []
         for name, expression in self.protocol.contrasts.items():
             with at("contrasts", name):
@@ -139,7 +141,7 @@ class Setup(Struct, frozen=True):
         return _sphere(spec, shape, affine)
 
     def with_detectors(self, names: Sequence[str]) -> "Setup":
-        """These in place of the protocol's, if any are given."""
+        """Use these detectors in place of the protocol's, if any are given."""
         for name in names:
             require(name.lower(), DETECTORS, "detector")
         chosen: Any = list(dict.fromkeys(name.lower() for name in names))

@@ -22,7 +22,7 @@ _NAMES = {name: list(pair) for name, pair in STRUCTURES.items()} | {
 
 
 def label_numbers(label: str | int) -> list[int]:
-    """A structure with no side means both."""
+    """Look up FreeSurfer's label numbers. A structure named without a side means both sides."""
     if isinstance(label, int):
         return [label]
     name = " ".join(re.split(r"[\s_-]+", label.strip().lower()))

@@ -15,7 +15,9 @@ _MADE: WeakKeyDictionary[Brain, "Display"] = WeakKeyDictionary()
 
 
 class Display:
-    """``places`` says where each voxel of the brain lies in a flattened image, x fastest.
+    """The grid on which a run is shown.
+
+    ``places`` says where each voxel of the brain lies in a flattened image, x fastest.
 
     ``box`` is the part of the grid that is worth showing, as starts and stops.
     """
@@ -47,6 +49,6 @@ class Display:
 
 
 def grey(image: NDArray[Any], tissue: NDArray[Any]) -> Bytes:
-    """Bytes on which nearly all of ``tissue`` is short of white."""
+    """Scale an image to bytes, so that nearly all of ``tissue`` is darker than white."""
     top = float(np.quantile(tissue, 0.995)) or 1.0
     return np.asarray(np.clip(image * (235 / top), 0, 255), np.uint8)

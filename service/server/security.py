@@ -15,7 +15,10 @@ log = logging.getLogger(__name__)
 
 
 class Access:
-    """Raises InputError for a configuration that would be open to the network by oversight."""
+    """Decides who may use the HTTP interface.
+
+    Raises InputError for a configuration that would be open to the network by oversight.
+    """
 
     def __init__(self, config: Config) -> None:
         host, _ = split_address(config.http)
@@ -41,7 +44,10 @@ class Access:
         self._hosts = {name.lower() for name in ("localhost", *own, *config.http_hosts)}
 
     def knows_host(self, name: str) -> bool:
-        """Another site can point its own name at us, but it cannot be served from an address."""
+        """Check a request's Host header, to prevent DNS rebinding.
+
+        Another site can point its own name at this service, but it cannot do so with an IP address.
+        """
         try:
             ipaddress.ip_address(name)
         except ValueError:

@@ -86,7 +86,7 @@ class Server:
             warm_up()
             gc.freeze()
             with self._session.lock:
-                self._surviving(lambda: self.subscriber.ledger.due.update(self._session.recover()))
+                self._run_logged(lambda: self.subscriber.ledger.due.update(self._session.recover()))
                 self._metrics.replayed_so_far(self._session.runs.replayed)
                 self._session.status.mark_ready()
             self.ready.set()
@@ -102,10 +102,10 @@ class Server:
                 if frames is not None:
                     self._receive(frames)
                 if frames is None or perf_counter() - ticked > _TICK_ANYWAY:
-                    self._surviving(session.tick)
+                    self._run_logged(session.tick)
                     self.publisher.welcome()
                     ticked = perf_counter()
-                self._surviving(session.publish_background)
+                self._run_logged(session.publish_background)
                 self._metrics.replayed_so_far(session.runs.replayed)
             if released != finaliser.released and not finaliser.unsaved:
                 released = finaliser.released
@@ -128,8 +128,8 @@ class Server:
             index = getattr(message, "index", None)
             self._session.refuse(message.run, index, f"{message.topic}: {error}")
 
-    def _surviving(self, step: Callable[[], None]) -> None:
-        """A fault of ours must not end the service, since the scan is still being recorded."""
+    def _run_logged(self, step: Callable[[], None]) -> None:
+        """Run a step and log any exception, since the scan must still be recorded."""
         try:
             step()
         except Exception as error:

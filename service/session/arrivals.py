@@ -18,7 +18,10 @@ _FASTEST = 3.0  # times the TR's pace; anything faster is a recording or a backl
 
 @dataclass(frozen=True)
 class Arrival:
-    """``at`` is by `perf_counter`, and None for a volume that is read from the journal."""
+    """A volume and the time at which it came.
+
+    ``at`` is by `perf_counter`, and None for a volume that is read from the journal.
+    """
 
     volume: Volume
     at: float | None

@@ -26,7 +26,10 @@ _VISIT = 4 * 3600.0  # seconds for which a structural image is taken to be of th
 
 
 class CoregistrationWorker:
-    """Structural images are kept in memory only, since they show a face."""
+    """Registers runs to structural images in the background.
+
+    Structural images are kept in memory only, since they show a face.
+    """
 
     def __init__(self) -> None:
         self._latest: tuple[str | None, float, Callable[[], Subject]] | None = None
@@ -34,7 +37,7 @@ class CoregistrationWorker:
         self._thread: threading.Thread | None = None
 
     def offer(self, structural: Structural, library: ProtocolLibrary) -> None:
-        """Begin at once on whatever a protocol may come to ask of it."""
+        """Take a structural image, and start the registrations that a protocol may need."""
         subject = lru_cache(1)(lambda: Subject(Image(structural.data, structural.affine)))
         self._latest = mine = structural.study, time.monotonic(), subject
 
@@ -49,7 +52,7 @@ class CoregistrationWorker:
         log.info("took the structural image %r", structural.run)
         self._submit(prepare)
 
-    def attend(self, live: LiveRun) -> list[Outbound]:
+    def poll(self, live: LiveRun) -> list[Outbound]:
         """Start a run's coregistration, or use its result, if either is due. It never waits."""
         run, alerts = live.run, []
         if run.coregistration is None and run.brain:

@@ -47,7 +47,7 @@ class Finaliser:
         # The lock is held for a folder's renaming at the most.
         self._lock = threading.Lock()
         self._saves: dict[str, _Save] = {}
-        self._news: list[RunState | Problem] = []
+        self._results: list[RunState | Problem] = []
         self.released = 0  # runs so far whose memory has been let go
 
     @property
@@ -67,11 +67,11 @@ class Finaliser:
         self._submit(f"save run {live.run.name}", partial(self._persist, save))
 
     def take_back(self, id: str) -> LiveRun | None:
-        """A run that is still in memory, at once. A save that is under way is thrown away."""
+        """Return a run that is still in memory, without waiting. A save under way is discarded."""
         with self._lock:
             if (save := self._saves.pop(id, None)) is None:
                 return None
-            self._news = [n for n in self._news if not isinstance(n, RunState) or n.id != id]
+            self._results = [n for n in self._results if not isinstance(n, RunState) or n.id != id]
         self._wake.set()
         try:
             if save.done:
@@ -89,13 +89,13 @@ class Finaliser:
                 if save.done and not save.keep:
                     self._drop(save)
 
-    def news(self) -> list[RunState | Problem]:
-        """What has become of the saves since the last call."""
-        if not self._news:
+    def take_results(self) -> list[RunState | Problem]:
+        """Return the results of the saves since the last call."""
+        if not self._results:
             return []
         with self._lock:
-            news, self._news = self._news, []
-        return news
+            results, self._results = self._results, []
+        return results
 
     def acknowledge(self, id: str, alert: str) -> None:
         """Mark an alert of a run that has ended."""
@@ -126,7 +126,7 @@ class Finaliser:
                 if not isinstance(error, InputError | OSError):
                     log.exception("could not %s", what)
                 with self._lock:
-                    self._news.append(Problem("disk", f"Could not {what}: {error}."))
+                    self._results.append(Problem("disk", f"Could not {what}: {error}."))
 
         self._thread.submit(reporting)
 
@@ -163,7 +163,7 @@ class Finaliser:
                 regions = {name: contrast.regions for name, contrast in summary.contrasts.items()}
         except OSError:
             raise
-        except Exception as error:  # the journal is still worth its place among the runs
+        except Exception as error:  # the journal is still worth keeping
             if self._is_wanted(save):
                 log.exception("could not write the results of run %r", live.run.name)
             failure = str(error) or type(error).__name__
@@ -174,7 +174,7 @@ class Finaliser:
             folder = str(self._data.finish(id))
             save.done, save.final = True, None
             state = live.state("saved", failure and f"only the journal was saved: {failure}")
-            self._news.append(replace(state, folder=folder, regions=regions))
+            self._results.append(replace(state, folder=folder, regions=regions))
         self._data.sync_names()
 
     def _report(self, save: _Save, reason: str) -> None:
@@ -184,7 +184,7 @@ class Finaliser:
         )
         with self._lock:
             if self._is_wanted(save):
-                self._news += [save.live.state("failed", reason), Problem("disk", message)]
+                self._results += [save.live.state("failed", reason), Problem("disk", message)]
 
     def _drop(self, save: _Save) -> None:
         del self._saves[save.live.run.id]

@@ -169,6 +169,6 @@ def _likeliest(
 
 
 def _fingerprint(volume: Volume) -> int:
-    """The same for a volume that is sent twice; noise makes it differ for any other."""
+    """A checksum that matches only for a volume sent twice, since noise differs otherwise."""
     voxels = volume.data.ravel("F")
     return zlib.crc32(voxels[:: len(voxels) // 2000 | 1].tobytes())

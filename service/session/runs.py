@@ -36,7 +36,9 @@ class NoSuchRun(InputError):
 
 
 class Runs:
-    """A method that yields does its work as the caller takes the messages, and publishes them.
+    """The runs in progress, and their starts and ends.
+
+    A method that yields does its work as the caller takes the messages, and publishes them.
 
     ``open`` has the runs in progress by id, oldest first; several only with two senders.
     """
@@ -56,7 +58,7 @@ class Runs:
 
     @property
     def identities(self) -> list[RunIdentity]:
-        """Of the open runs and then the recent ones, newest first."""
+        """The identities of the open runs and then of the recent ones, newest first."""
         return [live.identity for live in reversed(self.open.values())] + self._state.ended
 
     def named(self, name: str) -> LiveRun | None:

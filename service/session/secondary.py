@@ -16,20 +16,21 @@ from boldstream.streaming import Connectivity, Opinion
 
 
 class SecondaryAnalyses:
-    """Each question gives the latest answer at once, or None, and has a newer one worked out.
+    """Runs detectors, connectivity and comparisons in the background.
 
-    ``snapshot`` gives a run by its id, and ``changed`` is called after each answer.
+    Each method returns the latest result at once, or None, and has a newer one computed.
+    ``snapshot`` gives a run by its id, and ``changed`` is called after each result.
     """
 
     def __init__(self, snapshot: Callable[[str], Snapshot], changed: Callable[[], None]) -> None:
         self._snapshot, self._worker = snapshot, LatestJobWorker(changed)
         self._following: str | None = None
         self._due = 0.0
-        self._news: deque[Opinion | Connectivity] = deque()
+        self._results: deque[Opinion | Connectivity] = deque()
 
     @property
     def answers(self) -> int:
-        """How many have been worked out so far."""
+        """The number of results that have been computed so far."""
         return self._worker.answers
 
     def follow(self, run: Run) -> None:
@@ -50,9 +51,9 @@ class SecondaryAnalyses:
             with suppress(InputError):
                 self.network(run.id, run.index, pinned=True)
 
-    def news(self) -> list[Opinion | Connectivity]:
+    def take_results(self) -> list[Opinion | Connectivity]:
         """The answers about runs in progress that have come since the last call."""
-        return [self._news.popleft() for _ in range(len(self._news))]
+        return [self._results.popleft() for _ in range(len(self._results))]
 
     def opinion(
         self, id: str, index: int, contrast: str, detector: str, pinned: bool = False
@@ -60,7 +61,7 @@ class SecondaryAnalyses:
         def job(runner: DetectorRunner) -> Opinion:
             found = runner.opinion(run := self._snapshot(id))
             if run.ended_by is None:
-                self._news.append(found)
+                self._results.append(found)
             return found
 
         def make() -> Callable[[], Opinion]:
@@ -74,7 +75,7 @@ class SecondaryAnalyses:
         def job() -> list[Connectivity]:
             found = connectivity(run := self._snapshot(id))
             if found and run.ended_by is None:
-                self._news.append(found)
+                self._results.append(found)
             return [found] if found else []
 
         return self._worker.ask((id, "network"), index, lambda: job, pinned)

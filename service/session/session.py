@@ -121,7 +121,7 @@ class Session:
         self._publish([*live.check_disk(), *live.check_pace()])
 
         # Slow work is only asked for here. `tick` publishes what comes of it.
-        self._publish(self._attend(live))
+        self._publish(self._poll_coregistration(live))
         if live.run is self.status.run:
             self.secondary.follow(live.run)
         if too_late:
@@ -129,7 +129,10 @@ class Session:
         return Outcome(reordered=reordered, timing=timing)
 
     def _publish(self, results: Iterable[Outbound | Problem], of: LiveRun | None = None) -> None:
-        """Results ``of`` a run wait for its journal, so that a recovery can make them again."""
+        """Publish messages.
+
+        Results ``of`` a run wait for its journal, so that a recovery can make them again.
+        """
         for result in results:
             if of:
                 of.journal.wait()
@@ -156,7 +159,7 @@ class Session:
         """Do what the passing of time calls for. Call it often while no message is waiting."""
         for live in list(self.runs.open.values()):
             try:
-                self._publish([*live.check_disk(), *self._attend(live)])
+                self._publish([*live.check_disk(), *self._poll_coregistration(live)])
                 if live.gap_is_overdue:
                     self._publish(live.skip_gap(), live)
                 elif live.is_silent(self._silence):
@@ -169,7 +172,7 @@ class Session:
 
     def publish_background(self) -> None:
         """Publish what the saves and the secondary analyses have come up with."""
-        self._publish([*self.secondary.news(), *self.runs.finaliser.news()])
+        self._publish([*self.secondary.take_results(), *self.runs.finaliser.take_results()])
 
     def alert(self, rule: str, message: str) -> None:
         """Raise an alert that belongs to no run."""
@@ -190,7 +193,7 @@ class Session:
         self._state_changed()
 
     def acknowledge(self, alert: str) -> bool:
-        """False if there is no such alert."""
+        """Acknowledge an alert, or return False if there is no such alert."""
         id, _, number = alert.rpartition(":")
         if live := self.runs.open.get(id):
             if known := any(each.id == alert for each in live.run.alerts):
@@ -271,9 +274,9 @@ class Session:
             self.state.run_began(first.run)
             self._state_changed()
 
-    def _attend(self, live: LiveRun) -> list[Outbound]:
+    def _poll_coregistration(self, live: LiveRun) -> list[Outbound]:
         try:
-            return [] if live.failure else self._coregistration.attend(live)
+            return [] if live.failure else self._coregistration.poll(live)
         except Exception as error:
             return live.fail(error)
 

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 ANY = ""  # the name under which a run is announced that may come under any name
 _KEPT = 8
 _SENDERS_KEPT = 16
-_LAPSES = 3600.0  # seconds; a forgotten announcement must not meet the next subject
+_LAPSES = 3600.0  # seconds; an old announcement must not be applied to the next subject
 
 
 class Announcement(Struct):
@@ -37,7 +37,10 @@ class _Stored(Struct):
 
 
 class SessionState:
-    """Kept in a file, so that a restart forgets none of it. Call `save` after a change."""
+    """The announcements, the operator's choice and the recent runs.
+
+    Kept in a file, so that a restart forgets none of it. Call `save` after a change.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path, self._stored = path, _Stored()

@@ -14,7 +14,9 @@ _MOST_OPEN = 200
 
 
 class Status:
-    """Changed only under the session's lock. Any thread may read it, and listen for changes.
+    """What the service is doing, and its open alerts.
+
+    Changed only under the session's lock. Any thread may read it, and listen for changes.
 
     An alert is open until it is acknowledged, or another run is announced or begins.
     """

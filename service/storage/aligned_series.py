@@ -25,7 +25,9 @@ _MOST_WAITING = 64
 
 
 class AlignedSeries:
-    """``reference`` has the brain's voxels, scaled to a median of 1000.
+    """Reads a run's motion-corrected volumes.
+
+    ``reference`` has the brain's voxels, scaled to a median of 1000.
 
     The file stays open, so that readers on other threads can outlive its folder's renaming.
     """

@@ -16,7 +16,10 @@ CURRENT = "current"  # in the API, stands for the run in progress
 
 
 class DataFolder:
-    """A run's id is the name of its folder. One service at a time has a data folder."""
+    """The folder in which the service keeps its runs.
+
+    A run's id is the name of its folder. One service at a time has a data folder.
+    """
 
     def __init__(self, root: Path) -> None:
         self.root = root.resolve()
@@ -64,7 +67,7 @@ class DataFolder:
             sync(path)
 
     def finish(self, id: str) -> Path:
-        """Give a run's folder its place among the finished ones."""
+        """Move a run's folder to the finished runs."""
         return self.workspace(id).rename(self.root / id)
 
     def sync_names(self) -> None:

@@ -15,7 +15,10 @@ _REPEAT = 300.0  # seconds before the same thing is said again
 
 
 class Feed:
-    """``name`` tells the operator which adapter speaks. Any thread may call."""
+    """Passes an adapter's messages and warnings to the service.
+
+    ``name`` tells the operator which adapter speaks. Any thread may call.
+    """
 
     def __init__(self, name: str, send: Callable[[Inbound], None]) -> None:
         self._name, self._send, self._lock = name, send, threading.RLock()
@@ -37,18 +40,18 @@ class Feed:
     def warn(self, text: str) -> None:
         """Log it, and raise an alert on the console."""
         with self._lock:
-            if self._is_news(text):
+            if self._is_new(text):
                 log.warning("%s", text)
                 printable = "".join(filter(str.isprintable, text))
                 self._send(Notice(self._name, printable[: limits.MAX_NOTICE_CHARS]))
 
     def inform(self, text: str) -> None:
         with self._lock:
-            if self._is_news(text):
+            if self._is_new(text):
                 log.info("%s", text)
             self._said[text] = time.monotonic()
 
-    def _is_news(self, text: str) -> bool:
+    def _is_new(self, text: str) -> bool:
         now = time.monotonic()
         if now - self._said.get(text, -_REPEAT) < _REPEAT:
             return False

@@ -9,10 +9,12 @@ from boldstream.streaming.messages import checks
 
 @dataclass(frozen=True)
 class Options:
-    """``echo`` counts from 1, and None combines all. ``tr`` (s) overrides the scanner's.
+    """The settings that all adapters share.
 
-    With ``series``, just the EPI series whose number or description fits are sent.
-    ``first_number`` is the number in the name of a run's first file, where names are all we have.
+    ``echo`` counts from 1, and None combines all. ``tr`` (s) overrides the scanner's.
+
+    With ``series``, just the EPI series whose number or description fits are sent. ``first_number``
+    is the number in the name of a run's first file, where names are all we have.
     """
 
     echo: int | None = 1
@@ -35,6 +37,6 @@ def read_echo(text: str | int) -> int | None:
 
 
 def fits(description: str | None, pattern: str) -> bool:
-    """In any letter case, with ``*`` and ``?`` as wildcards."""
+    """Match text to a pattern in any letter case, with ``*`` and ``?`` as wildcards."""
     text, glob = (description or "").strip().casefold(), pattern.strip().casefold()
     return bool(text) and fnmatchcase(text, glob.replace("[", "[[]"))

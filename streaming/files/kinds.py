@@ -27,7 +27,7 @@ _IMAGE_TYPES = {
 
 
 def find_kind(path: Path, sidecar: Sidecar) -> str | None:
-    """None where nothing speaks for any kind."""
+    """Find the kind of series in a file, or return None if nothing shows it."""
     stem = splitext_addext(path.name)[0]
     # Outside BIDS, a name that ends in _epi is as likely to be a run.
     if bids := re.fullmatch(r"sub-[^_]+(?:_[a-z]+-[^_]+)*_([^_]+)", stem):
@@ -51,7 +51,7 @@ def find_kind(path: Path, sidecar: Sidecar) -> str | None:
 
 
 def _has_gradients(bval: Path) -> bool:
-    """Some converters write a row of zeros for any series."""
+    """Whether there are diffusion gradients. Some converters write zeros for any series."""
     try:
         with bval.open("rb") as file:
             return any(float(value) > 0 for value in file.read(2**16).split())

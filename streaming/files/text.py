@@ -108,7 +108,7 @@ def _unicode_encoding(raw: bytes) -> str | None:
 
 
 def _is_mostly_utf8(raw: bytes) -> bool:
-    """Then a code page would garble the sound characters for the sake of the broken ones."""
+    """Whether the text is UTF-8 with a few broken bytes, which a code page would garble."""
     text = raw.decode(errors="replace")
     broken = text.count("\ufffd")
     return len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * broken

@@ -63,13 +63,13 @@ def read_sidecar(image_path: Path) -> Sidecar:
 
 
 def check_even(sidecar: Sidecar) -> None:
-    """The model has one TR, so volumes at other times would give a false map."""
+    """Refuse unevenly spaced volumes. The model has one TR, so they would give a false map."""
     onsets = np.array(sidecar.volume_timing or ())
     if len(onsets) < 2:
         return
     steps = np.diff(onsets)
-    astray = np.abs(onsets - np.linspace(onsets[0], onsets[-1], len(onsets))).max()
-    if not (steps.min() > 0 and astray <= _JITTER * steps.mean()):
+    deviation = np.abs(onsets - np.linspace(onsets[0], onsets[-1], len(onsets))).max()
+    if not (steps.min() > 0 and deviation <= _JITTER * steps.mean()):
         raise InputError(
             f"the sidecar's VolumeTiming is uneven, with {steps.min():g} to {steps.max():g} s "
             "between volumes; only evenly spaced volumes can be analysed"
@@ -178,7 +178,7 @@ def _coded_slice_times(header: Any, axis: int, busy: float) -> tuple[float, ...]
 
 
 def _sidecar_paths(image_path: Path) -> list[Path]:
-    """Least specific first."""
+    """List the sidecars that may apply to an image, least specific first."""
     stem = splitext_addext(image_path.name)[0]
     parts = stem.split("_")
     inherited: list[Path] = []

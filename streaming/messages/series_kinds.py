@@ -111,7 +111,10 @@ def why_not_t1(header: Evidence) -> str | None:
 
 
 def _proven(header: Evidence) -> str | None:
-    """Neither a b-value of 0 nor the type PERFUSION proves anything: BOLD runs have both."""
+    """Find the kind of series that the header proves, if any.
+
+    Neither a b-value of 0 nor the type PERFUSION proves anything: BOLD runs have both.
+    """
     sequence = header.sequence
     if header.labelled or "ASL" in header.types or "asl" in sequence:
         return ASL

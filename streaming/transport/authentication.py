@@ -34,7 +34,7 @@ class Authenticator:
         socket.zap_domain, socket.handshake_ivl = b"boldstream", 10_000
         self.connections: set[int] = set()
         self._logged: dict[tuple[bytes, str], float] = {}
-        self._thread = threading.Thread(target=self._serve, name="gate", daemon=True)
+        self._thread = threading.Thread(target=self._serve, name="authentication", daemon=True)
         self._thread.start()
 
     def close(self) -> None:

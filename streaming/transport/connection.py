@@ -56,9 +56,8 @@ class Connection(Channel):
         super()._release()
 
     def _retry(self) -> None:
-        if time.monotonic() < self._handshakes.retry_at:
+        if not self._handshakes.take_retry():
             return
-        self._handshakes.retry_at = math.inf
         with contextlib.suppress(zmq.ZMQError):
             self._socket.disconnect(self.endpoint)
         # The right key files may have been copied here meanwhile.
@@ -82,12 +81,19 @@ class _Handshakes:
         self._endpoint, self._keyed = endpoint, keyed
         self.succeeded = threading.Event()
         self.refusal: str | None = None
-        self.retry_at = math.inf
+        self._retry_at = math.inf
         self._broken_off = 0
         others = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_CLOSED | zmq.EVENT_MONITOR_STOPPED
         self._events = socket.get_monitor_socket(_FAILED | others)
         self.thread = threading.Thread(target=self._follow, name="handshakes", daemon=True)
         self.thread.start()
+
+    def take_retry(self) -> bool:
+        """Tell whether it is time to connect again. It says so once for each failure."""
+        if time.monotonic() < self._retry_at:
+            return False
+        self._retry_at = math.inf
+        return True
 
     def _follow(self) -> None:
         while True:
@@ -99,7 +105,7 @@ class _Handshakes:
                 self._fail(kind, value)
                 continue
             if kind == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self.retry_at = math.inf
+                self._retry_at = math.inf
                 if self.refusal:
                     log.info("the service at %s now admits us", self._endpoint)
             # Otherwise nothing listens there any more, which is no refusal.
@@ -109,7 +115,7 @@ class _Handshakes:
 
     def _fail(self, kind: int, value: int) -> None:
         self.succeeded.clear()
-        self.retry_at = min(self.retry_at, time.monotonic() + _RETRY)
+        self._retry_at = min(self._retry_at, time.monotonic() + _RETRY)
         vague = kind == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
         self._broken_off = self._broken_off + 1 if vague else 0
         if vague and self._broken_off < _BROKEN_OFF:

@@ -22,7 +22,9 @@ _REMEMBERED = 1000
 
 
 class Stamp(Struct, frozen=True):
-    """``oldest`` is the first message that the sender still has. ``round`` counts its rewinds.
+    """A message's place in its sender's sequence.
+
+    ``oldest`` is the first message that the sender still has. ``round`` counts its rewinds.
 
     ``queued`` is the number of messages behind this one, and ``resent`` says that it was held up.
     """
@@ -36,7 +38,10 @@ class Stamp(Struct, frozen=True):
 
 
 class Receipt(Struct, frozen=True):
-    """All before ``next`` is dealt with. ``resend`` is the round in which ``next`` went missing."""
+    """The service's confirmation to a sender.
+
+    All before ``next`` is dealt with. ``resend`` is the round in which ``next`` went missing.
+    """
 
     sender: str
     next: _Count
@@ -73,7 +78,7 @@ def read_receipt(frame: bytes) -> Receipt | None:
 
 
 class Ledger:
-    """The service's side: by sender, the number of the message that is due."""
+    """Tracks, for each sender, the number of the message that the service expects next."""
 
     def __init__(self) -> None:
         self.due: dict[str, int] = {}

@@ -57,6 +57,7 @@ class Channel:
             self._socket.setsockopt(option, value)
 
     def close(self) -> None:
+        """Close the socket."""
         self._release()
 
     def __enter__(self) -> Self:

@@ -15,7 +15,9 @@ _MARK_WITHIN = 0.3  # seconds from a service's first subscription
 
 
 class Outbox:
-    """Works an XPUB socket that never blocks. Not for two threads at once.
+    """Keeps messages until they are confirmed, and sends them without blocking.
+
+    Only one thread may use it at a time.
 
     A subscriber that gives no receipts gets each message once, as from a plain sender.
     """
@@ -45,7 +47,7 @@ class Outbox:
         self.size += sum(map(len, frames))
 
     def work(self) -> None:
-        """Take in what the service has said, and send what is due."""
+        """Read the service's receipts, and send what is due."""
         while self._socket.poll(0):
             self._hear(self._socket.recv())
         if not self.connected:

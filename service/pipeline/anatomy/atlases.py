@@ -48,7 +48,7 @@ def bring(folder: Path, space: Space) -> Example:
 
 
 def build(folders: Sequence[Path], advance: Callable[[int], None]) -> Atlas:
-    """In the space of the first subject."""
+    """Build an atlas in the space of the first subject."""
     for folder in folders[1:]:  # find a bad one now, and not after minutes
         read_subject(folder)
     space, examples = Space.of(*read_subject(folders[0])), []

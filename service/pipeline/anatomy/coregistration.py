@@ -26,21 +26,25 @@ _AROUND_MM = 5.0
 def coregister_run(
     setup: Setup, epi: Image, brain: Bools, subject: Callable[[], Subject | None]
 ) -> Coregistration:
-    """Whatever fails is left out, and listed among the problems."""
-    found, settings, who, to_t1 = Coregistration(), setup.protocol.anatomy, None, np.eye(4)
+    """Register a run to its T1 and template, and bring the protocol's regions into it.
+
+    Whatever fails is left out, and listed among the problems.
+    """
+    settings, who, to_t1 = setup.protocol.anatomy, None, np.eye(4)
+    anatomy: Anatomy | None = None
+    masks: dict[str, StoredMask] = {}
+    problems: list[str] = []
     places = Image(brain, epi.affine).places()
     try:
         if candidate := subject():
             to_t1, agreement = coregister(epi, brain, candidate.t1, settings.least_agreement)
             who, shown = candidate, _underlay(candidate.t1, to_t1, Image(brain, epi.affine))
-            found.anatomy = Anatomy(shown, agreement)
+            anatomy = Anatomy(shown, agreement)
             if settings.template:
                 warp = who.warp(setup)
-                found.anatomy = Anatomy(
-                    shown, agreement, lambda p: warp.to_template(moved(to_t1, p))
-                )
+                anatomy = Anatomy(shown, agreement, lambda p: warp.to_template(moved(to_t1, p)))
     except InputError as error:
-        found.problems.append(f"The {'template' if who else 'T1'} is not used: {error}.")
+        problems.append(f"The {'template' if who else 'T1'} is not used: {error}.")
 
     @cache
     def seen_from(space: str, file: str) -> F64:
@@ -49,13 +53,13 @@ def coregister_run(
             path = setting_file(setup, file)
             earlier = Image(*read_image(path / layout.REFERENCE if path.is_dir() else path))
             return moved(align(epi, Image(earlier.data.astype("f4"), earlier.affine)), places)
-        if found.anatomy is None:
+        if anatomy is None:
             raise InputError("there is no usable T1; scan one first, or set t1 under [anatomy]")
         if space != "template":
             return moved(to_t1, places)
-        if found.anatomy.to_template is None:
+        if anatomy.to_template is None:
             raise InputError("the T1 could not be fitted to the template")
-        return found.anatomy.to_template(places)
+        return anatomy.to_template(places)
 
     for name in setup.carried:
         spec, mask = setup.protocol.regions[name], np.zeros(brain.shape, bool)
@@ -70,11 +74,11 @@ def coregister_run(
                 mask[brain] = distances <= (spec.radius_mm or 0)
             if not mask.any():
                 raise InputError("none of it is within the scanned brain")
-            found.masks[name] = StoredMask.pack(mask, epi.affine)
+            masks[name] = StoredMask.pack(mask, epi.affine)
         except InputError as error:
             instead = " The whole brain is searched instead." * (name in setup.search)
-            found.problems.append(f"Region {name!r} is left out: {error}.{instead}")
-    return found
+            problems.append(f"Region {name!r} is left out: {error}.{instead}")
+    return Coregistration(anatomy, masks, problems)
 
 
 def _underlay(t1: Image, to_t1: F64, brain: Image) -> Image:

@@ -13,14 +13,18 @@ from boldstream.streaming import Region
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """``t1`` is on the run's grid, split finer, and blank away from the brain: it has no face."""
+    """A structural image that is registered to a run.
+
+    ``t1`` is on a finer copy of the run's grid. It is blank away from the brain, so that it shows
+    no face.
+    """
 
     t1: Image
     agreement: float | None = None
     to_template: Mapping | None = None
 
     def located(self, regions: Sequence[Region]) -> list[Region]:
-        """With their peaks' places in the template, if there is one."""
+        """Add each peak's position in the template to the regions, if there is a template."""
         if not (self.to_template and regions):
             return list(regions)
         places = self.to_template(np.array([region.peak_mm for region in regions])).tolist()
@@ -29,7 +33,10 @@ class Anatomy:
 
 @dataclass
 class Coregistration:
-    """``masks`` has the carried regions that were found; ``problems`` says why others were not."""
+    """The result of a run's coregistration.
+
+    ``masks`` has the carried regions that were found; ``problems`` says why others were not.
+    """
 
     anatomy: Anatomy | None = None
     masks: dict[str, StoredMask] = field(default_factory=dict)

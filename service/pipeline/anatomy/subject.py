@@ -21,7 +21,10 @@ _IN_NILEARN = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 
 
 class Subject:
-    """For one thread. A failure is remembered like a result."""
+    """A subject's T1, and the registrations that are cached for it.
+
+    Use it from one thread. Failures are cached too, so that they are not tried again.
+    """
 
     def __init__(self, t1: Image) -> None:
         self.t1 = Image(np.nan_to_num(t1.data.astype(np.float32)), t1.affine)

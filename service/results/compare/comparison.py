@@ -76,7 +76,7 @@ class Comparison:
         return Agreement(counts, z, pairs, nearest, fused)
 
     def network(self) -> Connectivity | None:
-        """Among the first run's regions, over all the runs."""
+        """The connectivity among the first run's regions, over all the runs."""
         first, courses = self._runs[0].run, []
         assert first.brain
         regions = connectivity.nodes(first)
@@ -115,7 +115,7 @@ class Comparison:
             (out / layout.CONNECTIVITY).write_bytes(msgspec.json.encode(network))
 
     def _pair(self, masks: list[Bools], i: int, j: int) -> Row:
-        """Within the brain that both scanned."""
+        """Compare two runs within the brain that both scanned."""
         both = self._covered[i] & self._covered[j]
         overlap = dice(masks[i] & both, masks[j] & both)
         return {

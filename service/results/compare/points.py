@@ -15,7 +15,7 @@ _MOST = 10_000
 
 
 def read_points(path: Path) -> tuple[list[str], F64]:
-    """Their names and RAS+ mm, from columns x, y and z, or from three bare numbers a line."""
+    """Read points' names and RAS+ mm, from columns x, y and z or from three numbers a line."""
     lines = read_text(path).split("\n")
     header = next((names for names in _HEADERS if find_table(path, lines, names)), None)
     if header is None:

@@ -23,7 +23,10 @@ def reference(run: Snapshot) -> Image:
 
 @dataclass(frozen=True)
 class Aligned:
-    """``matrix`` leads from the world of ``grid`` to that of ``run``."""
+    """A run that is registered to another's grid.
+
+    ``matrix`` leads from the world of ``grid`` to that of ``run``.
+    """
 
     run: Snapshot
     grid: Image
@@ -38,7 +41,7 @@ class Aligned:
             raise InputError(f"{first.id} and {run.id}: {error}") from None
 
     def carry(self, image: NDArray[Any]) -> F32:
-        """By the nearest voxel, since mixing voxels would change their statistics."""
+        """Resample by the nearest voxel, since mixing voxels would change their statistics."""
         return Image(image, self.run.affine).onto(self.grid, self.matrix, order=0).data
 
 

@@ -36,7 +36,7 @@ def export(source: Path, out: Path, subject: str, task: str | None) -> Path:
     if source.is_dir() and not (source / FILE).exists():
         raise InputError(f"{source}: has no journal; give the folder of a run that `serve` took")
     reader = JournalReader(source / FILE if source.is_dir() else source)
-    found = _survey(reader)
+    found = _read_contents(reader)
     if found.first is None:
         raise InputError(f"{reader.path}: holds no volume")
     for fault in reader.faults:
@@ -87,7 +87,7 @@ def _describe(root: Path, name: str, kind: str) -> None:
         description.write_text(json.dumps(about | {"DatasetType": kind}, indent=2) + "\n")
 
 
-def _survey(reader: JournalReader) -> _Contents:
+def _read_contents(reader: JournalReader) -> _Contents:
     found = _Contents()
     for record, payload in reader:
         match record:

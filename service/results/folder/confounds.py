@@ -94,7 +94,7 @@ def read_confounds(path: Path, columns: Sequence[str]) -> ConfoundTable:
 
 
 def _held(values: F64) -> F64:
-    """Each NaN replaced by the number before it, or at the start by the first one."""
+    """Replace each NaN by the number before it, or at the start by the first number."""
     given = np.flatnonzero(~np.isnan(values))
     if not len(given):
         return values

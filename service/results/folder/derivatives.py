@@ -1,4 +1,4 @@
-"""What is worked out from a run's saved files: second opinions, connectivity and the report."""
+"""What is worked out from a run's saved files: detectors' maps, connectivity and the report."""
 
 import logging
 from collections.abc import Iterator
@@ -20,21 +20,21 @@ log = logging.getLogger(__name__)
 
 
 def write_derivatives(folder: Path, summary: Summary, spm99: bool) -> None:
-    """This adds to ``summary``, which is not yet written."""
+    """Write the detectors' maps, the connectivity and the report, and add them to ``summary``."""
     run, network = read_snapshot(folder, summary), None
     for name in summary.contrasts:
-        with _spared(summary, "second opinions"):
-            _write_opinions(folder, summary, run, name, spm99)
-    with _spared(summary, "connectivity"):
+        with _logging_failure(summary, "detectors' maps"):
+            _write_detectors(folder, summary, run, name, spm99)
+    with _logging_failure(summary, "connectivity"):
         if network := connectivity(run):
             (folder / layout.CONNECTIVITY).write_bytes(msgspec.json.encode(network))
-    with _spared(summary, "report"):
+    with _logging_failure(summary, "report"):
         (folder / layout.REPORT).write_text(render(run, summary, network), encoding="utf-8")
 
 
 @contextmanager
-def _spared(summary: Summary, what: str) -> Iterator[None]:
-    """A live run is not lost for want of an extra."""
+def _logging_failure(summary: Summary, what: str) -> Iterator[None]:
+    """Log a failure and go on, so that a live run is saved even if a derivative fails."""
     try:
         yield
     except Exception as error:
@@ -43,7 +43,7 @@ def _spared(summary: Summary, what: str) -> Iterator[None]:
         log.exception("could not write the %s of run %r", what, summary.run)
 
 
-def _write_opinions(folder: Path, summary: Summary, run: Snapshot, name: str, spm99: bool) -> None:
+def _write_detectors(folder: Path, summary: Summary, run: Snapshot, name: str, spm99: bool) -> None:
     if run.brain is None:
         return
     contrast, image, z = summary.contrasts[name], run.brain.lattice.image, None

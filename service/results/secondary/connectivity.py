@@ -47,7 +47,7 @@ def cleaned(run: Snapshot, regions: Sequence[Ints]) -> F64 | None:
 
 
 def measure(run: Snapshot, names: Sequence[str], courses: Sequence[F64]) -> Connectivity:
-    """From the `cleaned` courses of one run or more."""
+    """Measure connectivity from the `cleaned` time courses of one run or more."""
     gap = np.full((1, len(names)), np.nan)
     joined = np.vstack([part for series in courses for part in (series, gap)])
     whole = joined[np.isfinite(joined[:, 0])]
@@ -65,7 +65,7 @@ def measure(run: Snapshot, names: Sequence[str], courses: Sequence[F64]) -> Conn
 
 
 def connectivity(run: Snapshot) -> Connectivity | None:
-    """None with under two regions, or too few volumes."""
+    """Measure a run's connectivity, or return None with under two regions or too few volumes."""
     found = nodes(run)
     series = cleaned(run, list(found.values())) if len(found) > 1 else None
     return None if series is None else measure(run, list(found), [series])

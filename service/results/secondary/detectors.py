@@ -38,7 +38,7 @@ class DetectorRunner:
     _read: int = 0
 
     def finding(self, run: Snapshot, z: F32 | None = None) -> Finding:
-        """``z`` stands in for the run's own map."""
+        """Run the detector on the run's z map, or on ``z`` if it is given."""
         found = run.maps[self.contrast]
         z = found.brain_z if z is None else z
         if run.brain is None or found.state == "waiting":

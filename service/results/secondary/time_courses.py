@@ -24,7 +24,7 @@ class DesignMatrix:
 
     @classmethod
     def of(cls, run: Snapshot, voxels: Ints | None = None) -> "DesignMatrix":
-        """For the mean of these brain voxels, by their slices' times; else at mid-volume."""
+        """Build the design at the mean slice time of these brain voxels, or else at mid-volume."""
         (indices, confounds), settings = run.fitted, run.protocol.design
         starts = indices.astype(np.float64) * run.tr
         nuisance = np.hstack([drift_columns(starts, settings.high_pass_s or None), confounds])

@@ -17,7 +17,7 @@ _PAUSE = 0.02  # lets a volume's last steps finish first, and a burst gather
 
 
 class ConsoleFeed:
-    """One viewer."""
+    """Sends updates to one console over its WebSocket."""
 
     def __init__(self, context: Context, socket: WebSocket) -> None:
         self._context, self._socket = context, socket

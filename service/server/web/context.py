@@ -11,7 +11,7 @@ from boldstream.service.storage.data_folder import DataFolder
 
 @dataclass(frozen=True)
 class Context:
-    """``viewers`` has the consoles that are connected."""
+    """What the routes share. ``viewers`` has the consoles that are connected."""
 
     session: Session
     data: DataFolder

@@ -23,14 +23,14 @@ def status(context: Context) -> dict[str, Any]:
         "chosen": session.state.chosen,
         "announced": list(session.state.announced),
         "detectors": list(DETECTORS),
-        "sidelines": session.secondary.answers,
+        "sidelines": session.secondary.answers,  # the key is released, so it keeps its name
         "alerts": shown.open_alerts(),
         "refusal": refusal if now - refused_at < _REFUSAL_SHOWN else None,
     }
 
 
 def outline(run: Snapshot) -> dict[str, Any]:
-    """All but its events, its rows and its images."""
+    """Describe a run, without its events, rows and images."""
     protocol = run.protocol
     return {
         "id": run.id,

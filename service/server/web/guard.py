@@ -40,7 +40,7 @@ class Guard:
             await answer(scope, receive, with_headers)
 
     def _answer(self, request: HTTPConnection) -> Response | None:
-        """None lets the request through."""
+        """Return a refusal or a redirect, or None to let the request through."""
         headers, path, token = request.headers, request.scope["path"], self._access.token
         try:
             host = urlsplit("//" + headers.get("host", ""))

@@ -24,7 +24,7 @@ def as_json(content: object) -> bytes:
 
 
 def route(method: str, path: str, handler: Handler) -> Route:
-    """``handler`` returns a Response, or what goes out as JSON."""
+    """Make a route. ``handler`` returns a Response, or a value to send as JSON."""
 
     async def endpoint(request: Request) -> Response:
         request.state.body = await _read(request)

@@ -129,7 +129,7 @@ def chosen_map(run: Snapshot, request: Request) -> BrainMap:
 
 
 def sparse(found: BrainMap, display: Display, run: Snapshot) -> dict[str, Any]:
-    """Only the active voxels."""
+    """Describe a map by its active voxels only."""
     active = np.flatnonzero(found.brain_tiers != 0)
     named = ("index", "contrast", "state", "threshold", "confirmed", "provisional")
     return {name: getattr(found, name) for name in named} | {

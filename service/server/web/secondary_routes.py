@@ -1,4 +1,4 @@
-"""The routes for second opinions, repeats, anatomy and connectivity."""
+"""The routes for secondary detectors, repeats, anatomy and connectivity."""
 
 import math
 from collections.abc import Iterator

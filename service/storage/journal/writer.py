@@ -39,7 +39,7 @@ class JournalWriter:
         return self._write_trouble or self._sync_trouble
 
     def append(self, record: Record, payload: Frame = b"") -> None:
-        """The payload is not copied."""
+        """Queue a record. Its payload is not copied, so it must not be changed afterwards."""
         with self._changed:
             if payload and self._bytes > _MOST_WAITING:
                 self.lost += 1

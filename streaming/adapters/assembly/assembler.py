@@ -29,7 +29,10 @@ _MOST_PIXELS = 2**29  # waiting, in one series
 
 
 class Assembler:
-    """``warn`` hears of data that cannot be sent, and ``inform`` of what is left out by design."""
+    """Builds whole volumes from the pieces that a scanner sends.
+
+    ``warn`` hears of data that cannot be sent, and ``inform`` of what is left out by design.
+    """
 
     def __init__(self, options: Options, warn: Tell, inform: Tell) -> None:
         self._options, self._warn, self._inform = options, warn, inform
@@ -45,7 +48,7 @@ class Assembler:
         if unwanted or not piece.slices:
             self._inform(f"Left out of {series.label}: {series.unwanted or unwanted}.")
             return None
-        stack = self._stacks.pop(series.key, None) or self._kin(piece)
+        stack = self._stacks.pop(series.key, None) or self._continued_stack(piece)
         stack = self._stacks[series.key] = stack or Stack(series, self._options, self._warn)
         stack.add(piece)
         if len(stacks := list(dict.fromkeys(self._stacks.values()))) > _MOST_SERIES:
@@ -65,10 +68,13 @@ class Assembler:
             yield from stack.ready(quiet, patient, overtaken=newest > stack.heard + 1)
 
     def would_join(self, piece: Piece, stack: "Stack") -> bool:
-        return (self._stacks.get(piece.series.key) or self._kin(piece)) is stack
+        return (self._stacks.get(piece.series.key) or self._continued_stack(piece)) is stack
 
-    def _kin(self, piece: Piece) -> "Stack | None":
-        """Some exports begin a new series, or even a new study, for every volume."""
+    def _continued_stack(self, piece: Piece) -> "Stack | None":
+        """Find the run that a piece of a new series continues.
+
+        Some exports begin a new series, or even a new study, for every volume.
+        """
         if piece.series.family is None:
             return None
         same = (
@@ -79,7 +85,10 @@ class Assembler:
 
 
 def _asks_for(series: Series, pattern: str) -> bool:
-    """``*bold*`` does not mean bold_SBRef, which would take the announcement meant for the run."""
+    """Tell whether ``--series`` selects this series.
+
+    ``*bold*`` does not mean bold_SBRef, which would take the announcement meant for the run.
+    """
     broad = re.search(r"[*?]", pattern) and not re.search("moco|sbref", pattern.lower())
     if series.unwanted and broad:
         return False
@@ -89,7 +98,7 @@ def _asks_for(series: Series, pattern: str) -> bool:
 
 
 def _far_apart(one: Piece, other: Piece) -> bool:
-    """By the time of day, too far for the volumes of one run."""
+    """Whether the times of day are too far apart for the volumes of one run."""
     a, b = (piece.slices[0].clocks.get(TIME_OF_DAY) for piece in (one, other))
     if a is None or b is None or one.index is None or other.index is None:
         return False
@@ -196,7 +205,10 @@ class Stack:
 
     @property
     def _is_timed(self) -> bool:
-        """Diffusion and ASL need not be evenly spaced, and nothing is fitted to them."""
+        """Tell whether this run's volumes must be evenly spaced.
+
+        Diffusion and ASL need not be evenly spaced, and nothing is fitted to them.
+        """
         wanted = self.series.kind in (None, BOLD) or self.series.tr is None
         return wanted and self._options.tr is None
 
@@ -299,7 +311,7 @@ class Stack:
         )
 
     def _steady(self, image: Stacked) -> F64:
-        """Where the scanner makes its slices follow the head, the run keeps its first grid."""
+        """Keep the run's first grid, even if the scanner makes its slices follow the head."""
         first = self._first = self._first or image
         change = np.abs(image.affine - first.affine)
         if change[:3, :3].max() < 0.15 * np.abs(first.affine[:3, :3]).max() and change.max() < 20:

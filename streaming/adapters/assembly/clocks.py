@@ -16,14 +16,14 @@ _MOST_GAPS = 10  # that a run's start waits for, while its clocks contradict its
 @dataclass(frozen=True)
 class Pace:
     """Seconds between volumes by one clock. ``tr`` is the mean of the ``even`` ones of its
-    ``gaps``, which differ by ``spread``. ``astray`` is the time that the others gain or lose."""
+    ``gaps``, which differ by ``spread``. ``deviation`` is the time that the others gain or lose."""
 
     tr: float
     error: float
     spread: float
     even: int
     gaps: int
-    astray: float
+    deviation: float
     whole_seconds: bool
 
     def bears_out(self, tr: float) -> bool:
@@ -31,7 +31,7 @@ class Pace:
         return abs(self.tr - tr) <= self.error + min(0.02, 0.01 * tr)
 
     def rules_out(self, tr: float) -> bool:
-        """So clearly that neither jitter nor one late volume can be the cause."""
+        """Whether a TR differs from this pace by more than jitter or one late volume explains."""
         if self.bears_out(tr) or self.even < 2 or 2 * self.even <= self.gaps:
             return False
         far = abs(self.tr - tr) > max(0.1 * tr, 0.15, 4 * self.spread)
@@ -47,7 +47,7 @@ class Pace:
 
 
 class RunClock:
-    """Settles a run's TR once, from its first volumes, and reports later ones that belie it."""
+    """Fixes a run's TR from its first volumes, and reports later ones that contradict it."""
 
     def __init__(self, series: Series, warn: Callable[[str], None]) -> None:
         self._series, self._warn = series, warn
@@ -122,7 +122,7 @@ class RunClock:
                 f"about {pace.rounded:g} s apart, but it was sent with a TR of {self.tr:g} s. Its "
                 "maps cannot be trusted. Set the TR with --tr."
             )
-        elif pace.astray > self.tr / 2:
+        elif pace.deviation > self.tr / 2:
             self._warn(
                 f"By the scanner's clocks the volumes of {self._series.label} are not evenly "
                 "spaced in time, so events may not line up with them."
@@ -157,5 +157,5 @@ def _pace(starts: dict[int, float], of_day: bool) -> Pace | None:
     spread = max(t / n for t, n in even) - min(t / n for t, n in even)
     # Each gap that is left out adds two more readings' errors to the sum.
     error = (1.0 if whole else 2 * spread) * (1 + len(gaps) - len(even)) / volumes
-    astray = sum(abs(t - n * tr) for t, n in gaps if slack < abs(t / n - middle) and t < DAY / 2)
-    return Pace(tr, error, spread, len(even), len(gaps), astray, whole)
+    deviation = sum(abs(t - n * tr) for t, n in gaps if slack < abs(t / n - middle) and t < DAY / 2)
+    return Pace(tr, error, spread, len(even), len(gaps), deviation, whole)

@@ -9,7 +9,10 @@ Place = tuple[float, ...]
 
 
 class Layout:
-    """Learns from one series' pieces, in any order. Echoes are numbered before they come here."""
+    """Works out which volume each piece belongs to.
+
+    Learns from one series' pieces, in any order. Echoes are numbered before they come here.
+    """
 
     def __init__(self) -> None:
         self.count: int | None = None  # slices in a volume
@@ -20,7 +23,7 @@ class Layout:
         self._seen: dict[tuple[Place, int], int] = {}  # and how often
 
     def index(self, piece: Piece) -> int | None:
-        """None while it cannot be told."""
+        """The index of a piece's volume, or None while that cannot be told."""
         if piece.index is not None or self.count is None:
             return piece.index
         files = -(-self.count // self._per_file) * self.echoes

@@ -29,7 +29,7 @@ _ORDINARY = re.compile(
 
 
 class Incomplete(InputError):
-    """The file may still be growing."""
+    """The file is incomplete, and may still be growing."""
 
 
 class NotAnImage(InputError):
@@ -38,12 +38,14 @@ class NotAnImage(InputError):
 
 @dataclass(frozen=True)
 class Series:
-    """``key`` groups files and is never shown. ``unwanted`` says why it is no raw EPI.
+    """A series, as its headers describe it.
+
+    ``key`` groups files and is never shown. ``unwanted`` says why it is no raw EPI.
 
     Series of one ``family`` may be the volumes of one run. If ``numbered``, only file names say
-    what belongs together. ``aliases`` are what else ``--series`` may call it; they can be
-    personal, and are never shown. ``caveat`` ends a warning that begins with the series' name.
-    With ``slow_start``, the first volume may take longer than the rest.
+    what belongs together. ``aliases`` are what else ``--series`` may call it; they can be personal,
+    and are never shown. ``caveat`` ends a warning that begins with the series' name. With
+    ``slow_start``, the first volume may take longer than the rest.
     """
 
     key: str
@@ -69,7 +71,7 @@ class Series:
 
     @property
     def label(self) -> str:
-        """For people."""
+        """The series' name as it is shown to the operator."""
         number = "" if self.number is None else f" {self.number}"
         return self.name or f"series{number}" + (
             f" ({self.description})" if self.description else ""
@@ -181,7 +183,7 @@ def scrubbed(description: str, personal: Iterable[str]) -> str | None:
 
 
 def _hidden(found: re.Match[str]) -> str:
-    """An x, unless the match is by chance: in an ordinary word, or the number of a run."""
+    """Replace a match by an x, unless it is part of an ordinary word or a run's number."""
     before, after = found.string[: found.start()], found.string[found.end() :]
     word = re.split(r"[\W\d_]", before)[-1] + found[0] + re.split(r"[\W\d_]", after)[0]
     run = re.search(r"run[\W_]?$", before, re.IGNORECASE) and re.fullmatch(r"\d\d", found[0])

@@ -15,7 +15,7 @@ from boldstream.streaming.messages import checks, limits
 
 @dataclass(frozen=True, eq=False)
 class Stacked:
-    """``times`` has seconds from the first slice taken."""
+    """Slices stacked into a volume. ``times`` has seconds from the first slice acquired."""
 
     data: NDArray[Any]
     affine: F64
@@ -29,7 +29,7 @@ class Stacked:
 
 
 def stacked(slices: Sequence[Slice], ordered: bool = False) -> Stacked:
-    """Raises InputError unless the slices are parallel and evenly spaced."""
+    """Stack slices into a volume. Raises InputError unless they are parallel and evenly spaced."""
     steps = slices[0].steps.copy()
     if not ordered:
         normal = np.cross(steps[:, 0], steps[:, 1])
@@ -42,8 +42,8 @@ def stacked(slices: Sequence[Slice], ordered: bool = False) -> Stacked:
         raise InputError("its slices differ in size or direction")
     if len(slices) > 1:
         steps[:, 2] = (corners[-1] - corners[0]) / (len(slices) - 1)
-        astray = np.linalg.norm(np.diff(corners, axis=0) - steps[:, 2], axis=1).max()
-        if astray > 0.2 * np.linalg.norm(steps[:, 2]):
+        deviation = np.linalg.norm(np.diff(corners, axis=0) - steps[:, 2], axis=1).max()
+        if deviation > 0.2 * np.linalg.norm(steps[:, 2]):
             raise InputError("its slices are not evenly spaced, so some may be missing")
     affine = np.eye(4)
     affine[:3] = np.column_stack([steps, first.corner])

@@ -56,7 +56,7 @@ _NOT_MAGNITUDE = "phase or other images that are not the magnitude"
 
 
 def looks_like(start: bytes) -> bool:
-    """From a file's first 132 bytes. Old exports have no preamble."""
+    """Tell from a file's first 132 bytes whether it is DICOM. Old exports have no preamble."""
     return start[128:132] == b"DICM" or (start[:2] == b"\x08\0" and start[3:4] == b"\0")
 
 
@@ -71,7 +71,10 @@ def read(content: bytes) -> list[Piece]:
 
 
 def pieces(file: Dataset) -> list[Piece]:
-    """Raises InputError with a reason that quotes nothing from the file."""
+    """Split a DICOM image into pieces of volumes.
+
+    Raises InputError with a reason that quotes nothing from the file.
+    """
     kind = text(file, "SOPClassUID")
     if not raw(file, "PixelData") and (kind in _MR_IMAGES or "SeriesInstanceUID" not in file):
         raise Incomplete("it ends before its pixels")
@@ -95,7 +98,7 @@ def pieces(file: Dataset) -> list[Piece]:
 
 
 def _pixels(file: Dataset) -> NDArray[Any]:
-    """Indexed ``[frame, x, y]``."""
+    """Decode the pixels, indexed ``[frame, x, y]``."""
     shape = [count(file, tag) or 1 for tag in ("NumberOfFrames", "Rows", "Columns")]
     if math.prod(shape) > _MOST_PIXELS or (count(file, "SamplesPerPixel") or 1) > 1:
         raise InputError("its image is in colour, or too large")
@@ -113,7 +116,10 @@ def _pixels(file: Dataset) -> NDArray[Any]:
 def _slice(
     pixels: NDArray[Any], position: Dataset, direction: Dataset, sizes: Dataset, *scales: Dataset
 ) -> Slice:
-    """Each Dataset is where those tags are found. The last of ``scales`` may have Philips' own."""
+    """Read one slice with its geometry and scaling.
+
+    Each Dataset is where those tags are found. The last of ``scales`` may have Philips' own.
+    """
     found = {
         "ImagePositionPatient": (numbers(position, "ImagePositionPatient"), 3),
         "ImageOrientationPatient": (numbers(direction, "ImageOrientationPatient"), 6),
@@ -178,7 +184,9 @@ def _classic(
 def _clocks(
     file: Dataset, content: Dataset | None = None, own: Dataset | None = None
 ) -> dict[str, float]:
-    """A frame's ``content`` and Philips' ``own`` group stand in for the tags of a classic file.
+    """Read the times at which a slice was acquired.
+
+    A frame's ``content`` and Philips' ``own`` group stand in for the tags of a classic file.
 
     ContentTime is no use: it says when the image was reconstructed.
     """
@@ -202,7 +210,7 @@ def _clocks(
 
 
 def _is_mosaic(file: Dataset) -> bool:
-    """XA calls single slices MOSAIC, and has no CSA header."""
+    """Whether the image is a mosaic. XA calls single slices MOSAIC too, but has no CSA header."""
     xa = "XA" in text(file, "SoftwareVersions") and not siemens.has_csa(file)
     return "MOSAIC" in image_type(file) and not (xa and (count(file, 0x0021114F) or 1) == 1)
 

@@ -24,7 +24,7 @@ def image_type(file: Dataset) -> set[str]:
 
 
 def describe(file: Dataset, settings: dict[str, int]) -> Series:
-    """``settings`` are Siemens' own."""
+    """Describe the series of a DICOM image. ``settings`` come from Siemens' protocol."""
     maker, shared = vendor(file), first_item(file, "SharedFunctionalGroupsSequence")
     personal = [text(file, tag) for tag in _PERSONAL]
     if len(born := text(file, "PatientBirthDate")) == 8:
@@ -74,7 +74,10 @@ def describe(file: Dataset, settings: dict[str, int]) -> Series:
 
 
 def is_split(file: Dataset) -> bool:
-    """With a series for each volume, XA numbers those of series 5 as 5001, 5002 and so on."""
+    """Tell whether each volume is exported as a series of its own.
+
+    With a series for each volume, XA numbers those of series 5 as 5001, 5002 and so on.
+    """
     return (count(file, "SeriesNumber") or 0) > 1000 and "XA" in text(file, "SoftwareVersions")
 
 

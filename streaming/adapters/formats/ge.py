@@ -58,7 +58,10 @@ def polarity(file: Dataset) -> int:
 
 
 def is_mirrored(file: Dataset) -> bool:
-    """Reversed volumes are stored mirrored along the phase axis, with an unchanged header."""
+    """Tell whether a volume is stored mirrored.
+
+    Reversed volumes are stored mirrored along the phase axis, with an unchanged header.
+    """
     if (mode := polarity(file)) not in (2, 3):
         return mode == 1
     by_file = ((count(file, "InstanceNumber") or 1) - 1) // (count(file, SLICES) or math.inf) + 1
@@ -109,7 +112,7 @@ def _ranks(slices: int, bands: int, interleaved: bool, release: tuple[int, ...])
 
 
 def _release(file: Dataset) -> tuple[int, ...]:
-    """RX27.0_R02 is (27, 0, 2)."""
+    """Parse the software version: RX27.0_R02 is (27, 0, 2)."""
     found = re.search(r"[A-Z]{2}(\d+)\.(\d+)(?:_R(\d+))?", text(file, "SoftwareVersions"))
     return tuple(map(int, found.groups("0"))) if found else ()
 

@@ -14,7 +14,7 @@ _LAST_NUMBER = re.compile(r"(.*?)(\d+)(\D*)")
 
 
 @dataclass
-class _Run:
+class _NumberedRun:
     base: int
     key: str
     files: dict[tuple[int, int], tuple[Path, int]] = field(default_factory=dict)
@@ -22,14 +22,16 @@ class _Run:
 
 
 class Numbering:
-    """Numbers count from 0 if there is such a file, and else from 1, unless ``first`` says.
+    """Places files in runs by the numbers in their names.
+
+    Numbers count from 0 if there is such a file, and else from 1, unless ``first`` says.
 
     `again` collects files that must be read once more, because their number meant something else.
     """
 
     def __init__(self, first: int | None) -> None:
         self._first = first
-        self._runs: dict[str, _Run] = {}
+        self._runs: dict[str, _NumberedRun] = {}
         self.again: list[Path] = []
 
     def place(
@@ -43,14 +45,16 @@ class Numbering:
         number, name = int(digits), f"{path.parent}/{pattern}"
         run = self._runs.get(name)
         if run is None:
-            run = _Run(_base(path, stem, digits) if self._first is None else self._first, name)
+            run = _NumberedRun(
+                _base(path, stem, digits) if self._first is None else self._first, name
+            )
         elif run.files.get((number, echo), (path, mark))[1] != mark:  # the names are used again
-            run = _Run(run.base, f"{name} {mark}")
+            run = _NumberedRun(run.base, f"{name} {mark}")
         elif count and _counts_anew(run, number, count):
-            run = _Run(number - count + 1, f"{name} {mark}")
+            run = _NumberedRun(number - count + 1, f"{name} {mark}")
         if number < run.base and self._first is None:
             self.again += [file for file, _ in run.files.values()]
-            run = _Run(0, f"{name} {mark}")
+            run = _NumberedRun(0, f"{name} {mark}")
         if number < run.base:
             raise InputError(f"its number, {number}, comes before the first number of a run")
         self._runs[name] = run
@@ -61,7 +65,10 @@ class Numbering:
 
 
 def is_second_copy(stem: str) -> bool:
-    """Siemens sends MURFI each volume twice, the second time after its own motion correction."""
+    """Tell whether a file is the scanner's motion-corrected copy of a volume.
+
+    Siemens sends MURFI each volume twice, the second time after its own motion correction.
+    """
     return _copy(stem) == "ret"
 
 
@@ -80,7 +87,7 @@ def _base(path: Path, stem: str, digits: str) -> int:
     return int(int(digits) > 0 and not any(zero.exists() for zero in zeros))
 
 
-def _counts_anew(run: _Run, number: int, count: int) -> bool:
+def _counts_anew(run: _NumberedRun, number: int, count: int) -> bool:
     """Whether the header's count has started again while the names went on."""
     last = max(run.counts, default=number)
     return number > last and count < run.counts[last]

@@ -151,7 +151,7 @@ def _why_no_t1(info: dict[str, Any], rows: NDArray[Any], kind: str | None) -> st
 
 
 def _affine(info: dict[str, Any], rows: NDArray[Any]) -> F64:
-    """nibabel's, from the general geometry, which a dump has only in its slices."""
+    """Use nibabel's affine. A dump lacks the general geometry, so its slices supply that."""
     info = info | dict.fromkeys(("max_dynamics", "max_echoes", "max_mixes"), 1)
     info["max_slices"] = len(rows)
     if not (info["angulation"].any() or info["off_center"].any()):

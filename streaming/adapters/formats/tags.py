@@ -64,12 +64,12 @@ def numbers(item: Dataset, tag: Tag) -> list[float]:
 
 
 def number(item: Dataset, *tags: Tag) -> float | None:
-    """From the first of these tags that has one."""
+    """Read a number from the first of these tags that has one."""
     return next((found[0] for tag in tags if (found := numbers(item, tag))), None)
 
 
 def count(item: Dataset, *tags: Tag) -> int | None:
-    """From the first of these tags that has a positive number."""
+    """Read a count from the first of these tags that has a positive number."""
     return next((int(n) for tag in tags if (n := number(item, tag)) and n >= 1), None)
 
 

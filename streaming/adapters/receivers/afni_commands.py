@@ -20,7 +20,10 @@ _Commands = dict[str, list[str]]
 
 @dataclass(frozen=True)
 class Acquisition:
-    """``order`` has the slice that each image of a volume is; None if volumes come whole."""
+    """A series, as AFNI's commands describe it.
+
+    ``order`` has the slice that each image of a volume is; None if volumes come whole.
+    """
 
     shape: Shape
     kind: np.dtype[np.generic]
@@ -127,7 +130,7 @@ def _sequence(name: str, slices: int) -> list[int]:
 
 
 def _times(pattern: list[str] | None, slices: int, tr: float | None) -> list[float] | None:
-    """ZORDER is only the order of sending, so it says nothing of time."""
+    """Read the slice times. ZORDER is not used, since it is only the order of sending."""
     if not (pattern and tr):
         return None
     if pattern[0] == "EXPLICIT" and len(pattern) == slices + 1:

@@ -65,7 +65,7 @@ class Receiver:
 
 
 def new_series(sender: str, **known: Any) -> Series:
-    """For protocols that do not name their runs, or name them after the patient."""
+    """Make up a series, for protocols that do not name runs or name them after the patient."""
     name = f"{sender}-{time.strftime('%Y%m%d-%H%M%S')}"
     return Series(f"{name} {time.time_ns()} {next(_RUNS)}", name=name, **known)
 

@@ -88,7 +88,9 @@ class PynealReceiver(TcpReceiver):
 
 
 def slice_axis(shape: tuple[int, ...], affine: F64) -> int:
-    """Pyneal turns every volume to RAS+, so only the grid can tell how it was sliced.
+    """Guess the slice axis from the grid.
+
+    Pyneal turns every volume to RAS+, so only the grid can tell how it was sliced.
 
     Pixels are square, and a slice is mostly wider than the stack is deep. In doubt it is axial.
     """

@@ -62,5 +62,5 @@ class StoreReceiver(Receiver):
 
 
 def _by_preference() -> list[str]:
-    """Explicit VR first: it keeps the types of private tags."""
+    """Put explicit VR first, because it keeps the types of private tags."""
     return sorted(ALL_TRANSFER_SYNTAXES, key=lambda syntax: syntax != "1.2.840.10008.1.2.1")

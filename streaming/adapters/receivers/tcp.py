@@ -93,7 +93,7 @@ class TcpReceiver(Receiver):
             had_room = time.monotonic()
             if link := self._accept(*self._listeners):
                 threads.append(
-                    threading.Thread(target=self._attend, args=(link, stop), daemon=True)
+                    threading.Thread(target=self._serve_connection, args=(link, stop), daemon=True)
                 )
                 threads[-1].start()
 
@@ -115,7 +115,7 @@ class TcpReceiver(Receiver):
         link.close()
         return None
 
-    def _attend(self, link: socket.socket, stop: threading.Event) -> None:
+    def _serve_connection(self, link: socket.socket, stop: threading.Event) -> None:
         with link:
             try:
                 self._talk(link, stop)

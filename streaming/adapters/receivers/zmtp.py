@@ -17,7 +17,10 @@ _CHUNK = 2**20
 
 
 class Pair:
-    """Raises EOFError once the peer has gone, and InputError if it is no PAIR socket."""
+    """One end of a ZeroMQ PAIR connection, over plain TCP.
+
+    Raises EOFError once the peer has gone, and InputError if it is no PAIR socket.
+    """
 
     def __init__(self, read: Read, write: Callable[[bytes], None]) -> None:
         self._read, self._write = read, write

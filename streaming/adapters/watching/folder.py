@@ -58,10 +58,10 @@ class Folder:
         self._found.clear()
         recent = sorted(self._all.values(), key=lambda each: each.stamp or (0, 0))[-_HOT:]
         self._hot = {each.path: each for each in recent}
-        self._rounds = [self._glance(), self._inspect()]
+        self._rounds = [self._poll_folders(), self._poll_files()]
 
     def files(self, within: Path | None = None) -> list[tuple[Signature, Path]]:
-        """Those of one folder, or of all; oldest first."""
+        """List the files of one folder, or of all, oldest first."""
         chosen = [d for path, d in self._all.items() if within is None or Path(path) == within]
         found = sorted((s, d.path, name) for d in chosen for name, s in d.files.items())
         return [(each, Path(folder, name)) for each, folder, name in found]
@@ -80,8 +80,8 @@ class Folder:
         found, self._found = self._found, []
         return found
 
-    def _glance(self) -> Iterator[bool]:
-        """At every folder's own time. Yields False to rest."""
+    def _poll_folders(self) -> Iterator[bool]:
+        """Check each folder's modification time. Yields False when it is time to pause."""
         while True:
             began = time.monotonic()
             for directory in list(self._all.values()):
@@ -91,8 +91,8 @@ class Folder:
             while time.monotonic() < began + 0.1 + len(self._all) / 5000:
                 yield False
 
-    def _inspect(self) -> Iterator[bool]:
-        """For shares that keep a folder's time as it was, and files that are overwritten."""
+    def _poll_files(self) -> Iterator[bool]:
+        """Check each file, since an overwrite or a share may not change the folder's time."""
         cold: list[_Directory] = []
         while True:
             began, work = time.monotonic(), 0

@@ -41,7 +41,10 @@ class Ending:
 
 
 def ending_of(file: Path, content: bytes, pieces: Sequence[Piece], in_order: bool) -> Ending:
-    """``in_order`` says that the file holds one whole volume after another."""
+    """Describe the zeros at the end of a file.
+
+    ``in_order`` says that the file holds one whole volume after another.
+    """
     changed = file.stat().st_mtime_ns
     slices = [each for piece in pieces for each in piece.slices]
     if not slices:
@@ -93,7 +96,10 @@ class Endings:
             del self._whole[next(iter(self._whole))]
 
     def is_whole(self, ending: Ending, still: float, held: Iterable[Ending]) -> bool:
-        """It has not changed for ``still`` seconds. ``held`` are the other files in doubt."""
+        """Judge a file that has not changed for ``still`` seconds.
+
+        ``held`` are the other files that may be half written.
+        """
         if not ending.zeros:
             return True
         known = sorted(self._whole.get(ending.sort, ()), key=lambda each: each.zeros)
@@ -143,7 +149,10 @@ def _ends_as_it_begins(pieces: Sequence[Piece]) -> bool:
 
 
 def _is_torn(pixels: NDArray[Any]) -> bool:
-    """Masks and padding leave round or straight edges, but not half a row under a full one."""
+    """Tell whether the data stop in the middle of a row.
+
+    Masks and padding leave round or straight edges, but not half a row under a full one.
+    """
     signal = pixels != 0
     y = np.flatnonzero(signal.any(axis=0))[-1]
     x = np.flatnonzero(signal[:, y])[-1] + 1

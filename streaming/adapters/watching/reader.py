@@ -67,7 +67,7 @@ class Reader:
         return pieces
 
     def timed(self, message: Volume | Structural) -> Volume | Structural:
-        """With the slice times that a sidecar states, which need not begin at 0 as a clock's do."""
+        """Apply a sidecar's slice times, which need not begin at 0 as a clock's do."""
         times = self._slice_times.get(message.run)
         if isinstance(message, Volume) and times and max(times) <= message.tr:
             return msgspec.structs.replace(message, slice_times=times)
@@ -128,7 +128,10 @@ def _pair(path: Path, header_suffix: str) -> tuple[Path, Path]:
 
 
 def _check_packed(path: Path) -> None:
-    """Zeros can unpack as voxels. Only the checksum at the end tells, and nibabel stops short."""
+    """Verify a gzip file's checksum.
+
+    Zeros can unpack as voxels. Only the checksum at the end tells, and nibabel stops short.
+    """
     try:
         with gzip.open(path) as file:
             while file.read(2**22):

@@ -9,8 +9,7 @@ from scipy import ndimage, stats
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.detectors import DETECTORS, Scene, mrf
 from boldstream.algorithms.detectors.base import neighbours
-from boldstream.algorithms.detectors.fuzzy import fuse
-from boldstream.algorithms.detectors.fuzzy_clustering import contextual_c_means
+from boldstream.algorithms.detectors.fuzzy import contextual_c_means, fuse
 from boldstream.algorithms.detectors.random_field import Field, Smoothness
 from boldstream.algorithms.detectors.window_features import Block, WindowFeatures
 from boldstream.algorithms.glm.contrasts import DEFAULT

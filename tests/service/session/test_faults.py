@@ -51,7 +51,7 @@ def test_an_error_in_a_tick_sets_the_run_aside_and_the_next_run_is_served(desk, 
 
 def test_an_error_in_the_anatomy_leaves_the_run_recording(desk, monkeypatch):
     desk.send(*scans.volumes()[:5])
-    monkeypatch.setattr(CoregistrationWorker, "attend", broken)
+    monkeypatch.setattr(CoregistrationWorker, "poll", broken)
     desk.session.tick()
     desk.send(*scans.volumes()[5:9])
     desk.finish()
