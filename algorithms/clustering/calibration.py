@@ -1,73 +1,70 @@
-"""The confirmed tier's threshold: a sequential Monte Carlo test against surrogates."""
+"""A sequential, step-down Monte Carlo test of the real map against its surrogates."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from boldstream.algorithms.clustering.contextual import Clusterer
-from boldstream.algorithms.clustering.null_maps import NullMaps, SurrogateSums
-from boldstream.algorithms.clustering.surrogates import Look
+from boldstream.algorithms.clustering.null_maps import NullMaps
+from boldstream.algorithms.clustering.regions import holding
 from boldstream.algorithms.clustering.threshold import highest_critical
-from boldstream.algorithms.core.arrays import F32, Bools, Ints
-from boldstream.algorithms.core.lattice import Lattice
+from boldstream.algorithms.core.arrays import F32, Bools
 
 _TAIL = 10  # critical values from which the tail's slope is read
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """The threshold in force, and whether the map has beaten its surrogates at any look so far."""
-
-    threshold: float
-    passed: bool
+# Real noise has peaks at single frequencies, which a design picks out better than its surrogates
+# once it has run for a few cycles. Without a margin from then on, real scans gave twice the false
+# alarms of simulated noise. The margin grows from nothing between these times.
+_MARGIN, _MARGIN_SECONDS = 0.06, (60, 90)
+_STEPS = 3  # down, in one look
+_WORTH_A_STEP = 0.1  # of the seeds so far
 
 
 class Calibration:
-    """At each look the top surrogates drop out, and the map passes if it outranks one of them.
+    """At each look the top surrogates drop out, and the lowest of those sets the threshold.
 
-    With no true effect the real map is as likely as any surrogate to be among those that drop out,
-    so the chance that it ever passes is the number dropped over the number there are.
-    ``search`` marks the voxels of the maps that may be confirmed, and ``lattice`` holds those.
+    Where there is no effect, the real map is as likely as any surrogate to be among those that drop
+    out. So the chance that it ever has a seed there is the number dropped over the number there
+    are. Surrogates are judged outside the seeds so far, or a strong region would hide the others.
+
+    ``seeds`` are the voxels that were active at any look, and ``threshold`` is the latest look's.
     """
 
-    def __init__(
-        self, sums: SurrogateSums, lattice: Lattice, search: Bools, s: float, surrogates: int
-    ) -> None:
-        self._sums = sums
-        self._search = slice(None) if search.all() else np.flatnonzero(search)
-        self._clusterer = Clusterer(lattice, s)
-        self._in_play = np.ones(surrogates, bool)
+    def __init__(self, clusterer: Clusterer, surrogates: int) -> None:
+        self._clusterer, self._in_play = clusterer, np.ones(surrogates, bool)
         self._leaders: list[int] = []
-        self._passed = False
+        self.seeds = np.zeros(clusterer.lattice.count, bool)
+        self.threshold = np.inf
 
-    def judge(self, look: Look, share: float, rank: int) -> Verdict:
-        """Spend ``share`` on this look. Once passed, the surrogate of this ``rank`` sets T."""
-        nulls = NullMaps(self._sums, look, with_effect=not self._passed)
-        if self._passed:
-            return Verdict(self._highest(nulls, rank)[-1][0], True)
-        if share >= 1:
-            top = self._highest(nulls, int(share))
-            self._in_play[[number for _, number in top]] = False
+    def judge(
+        self, maps: NullMaps, real: F32, search: Bools, share: float, seconds: float
+    ) -> Bools:
+        """Spend ``share`` on a look after so many ``seconds``, and give the regions that pass."""
+        margin = 1 + _MARGIN * float(np.interp(seconds, _MARGIN_SECONDS, (0, 1)))
+        for _ in range(_STEPS):
+            before = int(self.seeds.sum())
+            top = self._highest(maps, search & ~self.seeds, int(share) or _TAIL)
             threshold = top[-1][0]
-        else:
-            # Past the last surrogate, the tail is taken to go on falling exponentially.
-            values = np.array([critical for critical, _ in self._highest(nulls, _TAIL)])
-            threshold = float(values[0] - (values[:-1].mean() - values[-1]) * np.log(share))
-        self._clusterer.load(nulls.real[self._search])
-        if not self._clusterer.finds(threshold):
-            return Verdict(threshold, False)
-        self._passed = self._in_play[:] = True
-        return self.judge(look, share, rank)
+            if share < 1:
+                # Past the last surrogate, the tail is taken to go on falling exponentially.
+                values = np.array([critical for critical, _ in top])
+                threshold = float(values[0] - (values[:-1].mean() - values[-1]) * np.log(share))
+            self._clusterer.load(real)
+            # The margin decides whether a region exists, and not how far it reaches.
+            passed = self._clusterer.active(margin * threshold) | self.seeds
+            active = holding(self._clusterer.lattice, self._clusterer.active(threshold), passed)
+            self.seeds = self.seeds | active
+            if self.seeds.sum() <= (1 + _WORTH_A_STEP) * before:
+                break
+        if share >= 1:
+            self._in_play[[number for _, number in top]] = False
+        self.threshold = margin * threshold
+        return active
 
-    def _highest(self, nulls: NullMaps, count: int) -> list[tuple[float, int]]:
+    def _highest(self, maps: NullMaps, within: Bools, count: int) -> list[tuple[float, int]]:
         numbers = np.flatnonzero(self._in_play)
-        # The last look's leaders go first: they raise the bar that the rest are tried at.
+        # The last leaders go first, since they raise the bar at which the rest are screened.
         numbers = numbers[np.argsort(~np.isin(numbers, self._leaders), kind="stable")]
-
-        def draw(some: Ints) -> Iterator[tuple[int, F32]]:
-            return ((number, scores[self._search]) for number, scores in nulls.scores(some))
-
-        top = highest_critical(self._clusterer, draw, nulls.to_z, numbers, count)
+        draw = partial(maps.scores, within=within)
+        top = highest_critical(self._clusterer, draw, maps.to_z, numbers, count)
         self._leaders = [number for _, number in top]
         return top

@@ -1,26 +1,34 @@
-"""The confirmed tier of one contrast: what to calibrate when, and the verdict in force."""
+"""The confirmed tier's slow work: a second fit of the run, its surrogates, and the looks.
+
+It is all done by deferred jobs, in order. A look's verdict takes effect a fixed number of volumes
+later, so the maps do not depend on how fast the jobs ran.
+"""
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Protocol, TypeVar
 
 import numpy as np
 
-from boldstream.algorithms.clustering.calibration import Calibration, Verdict
-from boldstream.algorithms.clustering.contextual import Clusterer
-from boldstream.algorithms.clustering.null_maps import NullMaps, SurrogateSums
-from boldstream.algorithms.clustering.permutation import RESAMPLES
+from boldstream.algorithms.clustering.evidence import EvidenceMaps
+from boldstream.algorithms.clustering.null_maps import NullMaps
+from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.spending import Spending
-from boldstream.algorithms.clustering.surrogates import POOL, Surrogates
-from boldstream.algorithms.clustering.threshold import LOWEST
-from boldstream.algorithms.core.arrays import F32, Bools
-from boldstream.algorithms.core.lattice import Lattice
-from boldstream.algorithms.glm.model import RecursiveGlm, Statistic
+from boldstream.algorithms.clustering.verdicts import ContrastTest, Verdict
+from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.glm.contrasts import Contrast
+from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.glm.model import RecursiveGlm
 
 Result = TypeVar("Result")
 
-_FIRST_LOOK_DOF = 15
+# Before both of these, hardly any response could beat its surrogates, and a look would be wasted.
+_FIRST_LOOK_DOF = 10
+_FIRST_LOOK_SECONDS = 30.0
+_REFRESH_SECONDS = 30.0  # after which a look is taken that spends nothing, and finds no new seed
+_NO_PLAN, _MOST_GROWTH = 2.0, 3.0  # times its present length, to which a run is projected
 _BATCH = 8  # volumes handed to the background at a time
 
 
@@ -31,79 +39,113 @@ class Defer(Protocol):
 
 
 def at_once(job: Callable[[], Result]) -> Callable[[], Result]:
-    """The `Defer` that needs no thread."""
+    """Run a job now: the `Defer` that needs no thread."""
     result = job()
     return lambda: result
 
 
-class ConfirmedTier:
-    """Confirms voxels of ``search`` so that a run with no effect has any with chance ``alpha``.
+@dataclass(frozen=True)
+class _Coming:
+    """A look that takes effect at volume ``index``, and the jobs that went before it."""
 
-    Calibration is deferred, and its verdict takes effect a fixed number of volumes later.
-    ``rows`` is the most rows that the contrast can come to have.
+    index: int
+    name: str
+    earlier: list[Callable[[], None]]
+    verdict: Callable[[], Verdict | None]
+
+
+class ConfirmedTier:
+    """Finds seeds, so that for each contrast the chance of ever finding a false one is alpha.
+
+    ``model`` is the tier's own, and has not been given any volume. Only the jobs touch it.
     """
 
     def __init__(
-        self, model: RecursiveGlm, search: Bools, alpha: float, s: float, rows: int, defer: Defer
+        self,
+        model: RecursiveGlm,
+        contrasts: Sequence[Contrast],
+        settings: DetectionSettings,
+        defer: Defer,
     ) -> None:
-        self._model, self._s, self._defer = model, s, defer
-        self._spending = Spending(alpha, model.tr)
-        pool = max(POOL, 4 * rows)
-        self._surrogates = Surrogates(model, pool)
-        self._sums = SurrogateSums(pool, model.lattice.count)
-        self.search_in(search)
-        self._coming: deque[tuple[int, Callable[[], Verdict]]] = deque()
-        self._handed_over: Callable[[], None] = lambda: None
-        self.verdict: Verdict | None = None
+        self._model, self._defer = model, defer
+        self._spending = {c.name: Spending(settings.alpha, model.tr) for c in contrasts}
+        self._tests = {
+            c.name: ContrastTest(model, c, settings, self._spending[c.name].surrogates)
+            for c in contrasts
+        }
+        self._new_maker = partial(EvidenceMaps, model.lattice, settings)
+        self._maker = cache(self._new_maker)
+        self._volumes: list[tuple[int, F32, F64, Bools | None]] = []
+        self._fitted = 0
+        self._looked: dict[str, int] = {}  # how many volumes had been fitted then
+        self._unread: list[Callable[[], None]] = []
+        self._coming: deque[_Coming] = deque()
+        self._verdicts: dict[str, Verdict] = {}
 
-    def search_in(self, search: Bools) -> None:
-        """Only while the tier is `held`, before its first look."""
-        self._search, self.held = search, False
-        self._clusterer = Clusterer(Lattice(self._model.lattice.image(search)), self._s)
-        self._calibration = Calibration(
-            self._sums, self._clusterer.lattice, search, self._s, self._spending.surrogates
-        )
-
-    def add(self, residuals: F32, real: Statistic | None, planned: int | None) -> None:
-        """Follow the model's latest update."""
-        self._surrogates.add(residuals, real)
-        index = self._model.index
-        ready = real is not None and not self.held and self._model.dof >= _FIRST_LOOK_DOF
-        share = self._spending.share(index, planned) if ready else 0.0
-        if share or self._surrogates.pending >= _BATCH:
-            self._hand_over()
-        if share and real is not None:
-            rank = max(1, self._spending.shares // 4)
-            job = partial(self._calibration.judge, self._surrogates.look(real), share, rank)
-            self._coming.append((index + self._spending.delay, self._defer(job)))
-
-    def confirm(self, index: int, real: Statistic | None) -> Bools:
-        """The confirmed voxels at volume ``index``."""
-        while self._coming and self._coming[0][0] <= index:
-            self.verdict = self._coming.popleft()[1]()
-        confirmed = np.zeros(len(self._search), bool)
-        if real is not None and self.verdict is not None and self.verdict.passed:
-            self._clusterer.load(real.z[self._search])
-            confirmed[self._search] = self._clusterer.active(self.verdict.threshold)
-        return confirmed
-
-    def critical(self, real: Statistic) -> float:
-        """The threshold below which the map would have a voxel."""
-        self._clusterer.load(real.z[self._search])
-        return self._clusterer.critical(LOWEST)
-
-    def null_maps(self, real: Statistic) -> Callable[[], Iterator[F32]]:
-        """A job for any thread that draws the resamples' z maps. A later volume spoils them."""
+    def add_events(self, events: Sequence[Event]) -> None:
         self._hand_over()
-        summed, look = self._handed_over, self._surrogates.look(real)
-        passed = self.verdict is not None and self.verdict.passed
+        self._unread.append(self._defer(partial(self._model.add_events, list(events))))
 
-        def draw() -> Iterator[F32]:
-            summed()
-            maps = NullMaps(self._sums, look, not passed).draw(np.arange(RESAMPLES))
-            return (z for _, z in maps)
+    def add(self, index: int, values: F32, confounds: F64, lost: Bools | None) -> None:
+        """Take the next fitted volume. Its arrays must not change afterwards."""
+        self._volumes.append((index, values, confounds, lost))
+        self._fitted += 1
+        if len(self._volumes) >= _BATCH:
+            self._hand_over()
 
-        return draw
+    def look_if_due(
+        self, name: str, index: int, dof: int, planned: int | None, search: Bools
+    ) -> None:
+        """Call after `add`, for each contrast that can be estimated with this ``dof``."""
+        tr, spending = self._model.tr, self._spending[name]
+        if dof < _FIRST_LOOK_DOF or self._fitted * tr < _FIRST_LOOK_SECONDS:
+            return
+        share = spending.share(index, planned)
+        if not share and (self._fitted - self._looked.get(name, 0)) * tr < _REFRESH_SECONDS:
+            return
+        self._looked[name] = self._fitted
+        self._hand_over()
+        growth = min(max(planned / (index + 1), 1.0), _MOST_GROWTH) if planned else _NO_PLAN
+        test = self._tests[name]
+        verdict = self._defer(lambda: test.judge(self._maker(), search, share, growth))
+        self._coming.append(_Coming(index + spending.delay, name, self._unread, verdict))
+        self._unread = []
+
+    def verdicts(self, index: int) -> dict[str, Verdict]:
+        """The verdicts in force at this volume, by contrast. It waits for one that is due."""
+        while self._coming and self._coming[0].index <= index:
+            coming = self._coming.popleft()
+            for earlier in coming.earlier:  # this brings their errors to light
+                earlier()
+            if verdict := coming.verdict():
+                self._verdicts[coming.name] = verdict
+        return self._verdicts
+
+    def null_maps(self, name: str, plain: bool) -> Callable[[], NullMaps | None]:
+        """Make a job for any thread that gives a contrast's maps. A later volume spoils them."""
+        self._hand_over()
+        test = self._tests[name]
+        latest = self._defer(test.look)
+
+        def make() -> NullMaps | None:
+            if (look := latest()) is None:
+                return None
+            maker, sums = self._new_maker(), test.surrogates.sums
+            return maker.plain(sums, look) if plain else maker.enhanced(sums, look)[0]
+
+        return make
 
     def _hand_over(self) -> None:
-        self._handed_over = self._defer(partial(self._sums.add, self._surrogates.take()))
+        if self._volumes:
+            self._unread.append(self._defer(partial(self._fit, self._volumes)))
+            self._volumes = []
+
+    def _fit(self, volumes: Sequence[tuple[int, F32, F64, Bools | None]]) -> None:
+        """A deferred job."""
+        residuals = np.empty((len(volumes), self._model.lattice.count), np.float32)
+        for row, volume in zip(residuals, volumes, strict=True):
+            row[:] = self._model.update(*volume)
+            for test in self._tests.values():
+                test.surrogates.add(self._model.autocorrelation(test.contrast))
+        for test in self._tests.values():
+            test.surrogates.correlate(residuals)

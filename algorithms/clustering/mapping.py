@@ -9,12 +9,18 @@ import numpy as np
 
 from boldstream.algorithms.clustering.confirmed import ConfirmedTier, Defer, at_once
 from boldstream.algorithms.clustering.contextual import Clusterer
-from boldstream.algorithms.clustering.permutation import corrected_p, largest_sums
+from boldstream.algorithms.clustering.extent import EXTENT_T, Outlook
+from boldstream.algorithms.clustering.global_effect import (
+    GlobalEffect,
+)
+from boldstream.algorithms.clustering.permutation import corrected_p
 from boldstream.algorithms.clustering.regions import Regions
-from boldstream.algorithms.clustering.threshold import single_look_threshold
+from boldstream.algorithms.clustering.settings import DetectionSettings
+from boldstream.algorithms.clustering.threshold import LOWEST, single_look_threshold
+from boldstream.algorithms.clustering.verdicts import Verdict
 from boldstream.algorithms.core.arrays import F32, F64, Bools
-from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.glm.contrasts import Contrast
+from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.model import RecursiveGlm, Statistic
 
 Tier = Literal["confirmed", "provisional"]
@@ -22,22 +28,20 @@ TIERS: tuple[Tier, ...] = ("confirmed", "provisional")
 
 
 @dataclass(frozen=True)
-class DetectionSettings:
-    """``alpha`` is each tier's error rate. A larger ``s`` gives the neighbours less weight."""
-
-    alpha: float = 0.05
-    s: float = 4.0
-    provisional_s: float = 6.0
-
-
-@dataclass(frozen=True)
 class ContrastMap:
-    """One contrast after some volume. Arrays have a value per lattice voxel."""
+    """One contrast after some volume. Arrays have a value per lattice voxel.
+
+    ``ruled_out`` marks where the least effect of interest is excluded. It is as of the latest
+    look, like the confirmed tier, ``global_effect`` and ``outlook``.
+    """
 
     z: F32
     active: dict[Tier, Bools]
+    ruled_out: Bools
     thresholds: dict[Tier, float] = field(default_factory=dict)  # those that exist yet
     dof: float | None = None
+    global_effect: GlobalEffect | None = None
+    outlook: Outlook | None = None
 
     @property
     def state(self) -> Literal["waiting", "calibrating", "ready"]:
@@ -49,13 +53,15 @@ class ContrastMap:
     @classmethod
     def empty(cls, voxels: int) -> "ContrastMap":
         """The map of a contrast that cannot be estimated."""
-        return cls(np.zeros(voxels, np.float32), dict.fromkeys(TIERS, np.zeros(voxels, bool)))
+        nothing = np.zeros(voxels, bool)
+        return cls(np.zeros(voxels, np.float32), dict.fromkeys(TIERS, nothing), nothing)
 
 
 class Mapper:
     """Updates ``model`` and detects. The result does not depend on how ``defer`` runs its jobs.
 
-    ``search`` marks the lattice voxels that may be confirmed; by default all.
+    ``search`` marks the lattice voxels that may be confirmed; by default all. ``ridge`` shrinks
+    the confounds in the fit that the confirmed tier tests; see `RecursiveGlm`.
     """
 
     def __init__(
@@ -65,35 +71,33 @@ class Mapper:
         settings: DetectionSettings,
         search: Bools | None = None,
         defer: Defer = at_once,
+        ridge: F64 | None = None,
     ) -> None:
         self.model, self.contrasts = model, {c.name: c for c in contrasts}
-        lattice, s, alpha = model.lattice, settings.s, settings.alpha
-        everywhere = np.ones(lattice.count, bool)
-        self._within = {
-            "provisional": everywhere,
-            "confirmed": everywhere if search is None else search,
-        }
-        self._s: dict[Tier, float] = {"confirmed": s, "provisional": settings.provisional_s}
+        lattice, self._settings = model.lattice, settings
+        self._everywhere = np.ones(lattice.count, bool)
+        self._search: Bools | None = self._everywhere if search is None else search
         self._clusterer = Clusterer(lattice, settings.provisional_s)
-        self._single_look = defer(partial(single_look_threshold, lattice, self._clusterer.s, alpha))
-        bases = len(model.design.bases)
-        self._tiers = {
-            c.name: ConfirmedTier(
-                model, self._within["confirmed"], alpha, s, len(c.rows) * bases, defer
-            )
-            for c in contrasts
-        }
+        self._single_look = defer(
+            partial(single_look_threshold, lattice, settings.provisional_s, settings.alpha)
+        )
+        twin = model.twin(None if settings.published else ridge)
+        self._tier = ConfirmedTier(twin, contrasts, settings, defer)
         self._statistics: dict[str, Statistic | None] = dict.fromkeys(self.contrasts)
+        self._verdicts: dict[str, Verdict] = {}
+        self._latest = dict.fromkeys(self.contrasts, ContrastMap.empty(lattice.count))
+
+    def add_events(self, events: Sequence[Event]) -> None:
+        """Add events that begin after the volumes fitted so far."""
+        self.model.add_events(events)
+        self._tier.add_events(events)
 
     def hold(self) -> None:
         """Confirm nothing, and spend no alpha, until `search_in` says where."""
-        for tier in self._tiers.values():
-            tier.held = True
+        self._search = None
 
     def search_in(self, search: Bools | None) -> None:
-        self._within["confirmed"] = self._within["provisional"] if search is None else search
-        for tier in self._tiers.values():
-            tier.search_in(self._within["confirmed"])
+        self._search = self._everywhere if search is None else search
 
     def statistic(self, name: str) -> Statistic | None:
         return self._statistics[name]
@@ -107,53 +111,55 @@ class Mapper:
         lost: Bools | None = None,
     ) -> None:
         """Fit a volume of a run of ``planned`` volumes. ``lost`` voxels get no statistic."""
-        residuals = self.model.update(index, values, confounds, lost).astype(np.float32)
-        for name, contrast in self.contrasts.items():
-            self._statistics[name] = self.model.statistic(contrast)
-            self._tiers[name].add(residuals, self._statistics[name], planned)
+        self.model.update(index, values, confounds, lost)
+        self._statistics = {name: self.model.statistic(c) for name, c in self.contrasts.items()}
+        self._tier.add(index, values, confounds, lost)
+        for name, real in self._statistics.items():
+            if real is not None and self._search is not None:
+                self._tier.look_if_due(name, index, self.model.dof, planned, self._search)
 
     def maps(self, index: int) -> dict[str, ContrastMap]:
         """The maps to show at volume ``index``, whether or not that volume was fitted."""
-        return {name: self._map(name, index) for name in self.contrasts}
+        self._verdicts = self._tier.verdicts(index)
+        self._latest = {name: self._map(name) for name in self.contrasts}
+        return self._latest
 
-    def region_p(
-        self, name: str, tier: Tier, final: ContrastMap, regions: Regions
-    ) -> Callable[[], F64]:
-        """A job for any thread that gives corrected p-values for a tier of the run's last map."""
-        real, within = self._statistics[name], self._within[tier]
-        if real is None or not len(regions.sizes):
+    def region_p(self, name: str, tier: Tier, regions: Regions) -> Callable[[], F64]:
+        """Make a job for any thread that gives corrected p-values for a tier's latest regions."""
+        settings, thresholds = self._settings, self._latest[name].thresholds
+        if not len(regions.sizes):
             return lambda: np.zeros(0)
-        threshold, lattice, s = final.thresholds[tier], self.model.lattice, self._s[tier]
-        null_maps = self._tiers[name].null_maps(real)
+        within, s, threshold = self._everywhere, settings.provisional_s, thresholds[tier]
+        if tier == "confirmed" and self._search is not None:
+            within, s = self._search, settings.s
+            threshold = threshold if settings.published else EXTENT_T
+        maps, lattice = self._tier.null_maps(name, plain=tier == "provisional"), self.model.lattice
+        return lambda: corrected_p(maps(), Clusterer(lattice, s), threshold, within, regions)
 
-        def job() -> F64:
-            clusterer = Clusterer(Lattice(lattice.image(within)), s)
-            clusterer.load(real.z[within])
-            sums = regions.sums(clusterer.enhanced(threshold)[1])
-            null = largest_sums(clusterer, (z[within] for z in null_maps()), threshold)
-            return corrected_p(sums, null)
+    def shortfall(self, name: str, within: Bools | None = None) -> float:
+        """How many times as long the run must be for a first voxel (``within``) to be confirmed.
 
-        return job
-
-    def shortfall(self, name: str) -> float:
-        """How many times as long the run must be for a first voxel to be confirmed.
-
-        This takes the map's strongest place to be real, so that its z grows with the root of time.
+        This takes the strongest place to be real, so that its z grows with the root of time.
         """
-        real, tier = self._statistics[name], self._tiers[name]
-        if real is None or tier.verdict is None:
+        if (verdict := self._verdicts.get(name)) is None:
             return np.inf
-        return (tier.verdict.threshold / tier.critical(real)) ** 2
+        clusterer = Clusterer(self.model.lattice, self._settings.s)
+        evidence = verdict.evidence
+        clusterer.load(evidence if within is None else np.where(within, evidence, -np.inf))
+        return (verdict.threshold / clusterer.critical(LOWEST)) ** 2
 
-    def _map(self, name: str, index: int) -> ContrastMap:
-        real, tier = self._statistics[name], self._tiers[name]
-        confirmed = tier.confirm(index, real)
+    def _map(self, name: str) -> ContrastMap:
+        real, verdict = self._statistics[name], self._verdicts.get(name)
         if real is None:
-            return ContrastMap.empty(len(confirmed))
+            return ContrastMap.empty(self.model.lattice.count)
         thresholds: dict[Tier, float] = {"provisional": self._single_look()}
-        if tier.verdict is not None:
-            thresholds["confirmed"] = tier.verdict.threshold
         self._clusterer.load(real.z)
-        provisional = self._clusterer.active(thresholds["provisional"])
-        active: dict[Tier, Bools] = {"confirmed": confirmed, "provisional": provisional}
-        return ContrastMap(real.z, active, thresholds, real.dof)
+        active: dict[Tier, Bools] = {
+            "provisional": self._clusterer.active(thresholds["provisional"]),
+            "confirmed": verdict.confirmed if verdict else ~self._everywhere,
+        }
+        if verdict is None:
+            return ContrastMap(real.z, active, ~self._everywhere, thresholds, real.dof)
+        thresholds["confirmed"] = verdict.threshold
+        advice = verdict.global_effect, verdict.outlook
+        return ContrastMap(real.z, active, verdict.ruled_out, thresholds, real.dof, *advice)

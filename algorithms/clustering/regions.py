@@ -30,6 +30,15 @@ def label(lattice: Lattice, members: Ints) -> Ints:
     return _flood(lattice.places[members], lattice.size, lattice.row, lattice.plane)
 
 
+def holding(lattice: Lattice, active: Bools, marked: Bools) -> Bools:
+    """The regions of ``active`` that hold a ``marked`` voxel."""
+    members = np.flatnonzero(active)
+    labels = label(lattice, members)
+    kept = np.zeros(len(active), bool)
+    kept[members] = np.isin(labels, labels[marked[members]])
+    return kept
+
+
 def find_regions(lattice: Lattice, active: Bools, z: F32, affine: F64) -> Regions:
     """Describe the regions of ``active``; it and ``z`` have a value per lattice voxel."""
     members = np.flatnonzero(active)

@@ -46,8 +46,9 @@ class Spending:
         if self._last is not None:
             due = self._last * _GROWTH
             if in_plan:
-                # Evidence grows with the root of time, so the looks are even in that.
-                due = (self._last**0.5 + (final**0.5 - self._last**0.5) / spare) ** 2
+                # Each look adds the same share of evidence, so early ones are close together.
+                # The last look gets two shares.
+                due = self._last * (final / max(self._last, 1)) ** (1 / max(spare - 1, 1))
             due = max(round(due), self._last + self.delay)
             if index < (min(due, final) if in_plan else due):
                 return 0.0

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from boldstream.algorithms.clustering.global_effect import global_percent
 from boldstream.algorithms.core.arrays import F32, F64
+from boldstream.algorithms.core.jit import kernel
+from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import regressor
 from boldstream.algorithms.glm.lags import HISTORY
@@ -16,29 +19,38 @@ from boldstream.algorithms.glm.model import RecursiveGlm, Statistic
 from boldstream.algorithms.glm.noise import NoiseModel
 
 POOL = 96  # regressors that are fitted; each surrogate is the sum or difference of two
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Recursive residuals of consecutive fitted volumes."""
-
-    surrogates: F32  # [volumes, pool]
-    voxels: list[F32]
+_CHUNK = 1024
 
 
 @dataclass(frozen=True)
 class Look:
-    """What turns the pool's sums into z maps that compare with a real one."""
+    """What turns the pool's sums into maps that compare with a real one."""
 
     real: Statistic
     noise: NoiseModel
+    mean: F32  # each voxel's signal
+    global_percent: float
     residuals: F64  # [volumes, pool] the pool's recent past, once the design is regressed out
     gram: F64  # [pool, pool] products of the same over the whole run
     overlap: F64  # [pool, q] the pool's parts along the contrast
 
+    def autocorrelation(self, with_effect: bool) -> F64:
+        """The average surrogate's, ``[1, lags + 1]``; with or without its part of the contrast."""
+        series, lags = self.residuals, range(self.real.autocorrelation.shape[1])
+        lagged = np.array(
+            [np.einsum("ts,ts->", series[k:], series[: len(series) - k]) for k in lags]
+        )
+        total: F64 = lagged / lagged[0] * np.trace(self.gram)
+        if with_effect:
+            total += (self.overlap**2).sum(axis=0) @ self.real.autocorrelation
+        return total[None] / float(total[0])
+
 
 class Surrogates:
-    """Draws a pool of regressors as the run goes, and regresses the design out of them."""
+    """Draws a pool of regressors as the run goes, and regresses the design out of them.
+
+    ``sums`` has their products with every voxel, ``[pool, voxels]``.
+    """
 
     def __init__(self, model: RecursiveGlm, pool: int) -> None:
         self._model, self._rng = model, np.random.default_rng(1)
@@ -48,20 +60,16 @@ class Surrogates:
         self._gram = np.zeros((pool, pool))
         self._samples = np.zeros((HISTORY, pool))  # a ring, by volume index
         self._index = -1
-        self._pending: list[tuple[F64, F32]] = []
+        self._pending: list[F64] = []
+        self.sums = np.zeros((pool, model.lattice.count), np.float32)
         # Until the contrast can be estimated, assume a short block.
         typical = regressor([Event(0, 6)], model.tr * (0.5 + np.arange(64 + model.lags)))
         self._follow(np.correlate(typical, typical, "full")[len(typical) - 1 :])
 
-    @property
-    def pending(self) -> int:
-        """Volumes that `take` has yet to hand over."""
-        return len(self._pending)
-
-    def add(self, residuals: F32, real: Statistic | None) -> None:
-        """Follow the model's latest update, which gave these residuals and this statistic."""
-        if real is not None:
-            self._follow(real.autocorrelation.mean(axis=0))
+    def add(self, autocorrelation: F64 | None) -> None:
+        """Follow the model's latest update, given the contrast's autocorrelation, if any."""
+        if autocorrelation is not None:
+            self._follow(autocorrelation.mean(axis=0))
         steps = min(self._model.index - self._index, len(self._white))
         self._samples[np.arange(self._index + 1, self._model.index)[-HISTORY:] % HISTORY] = 0
         self._index = self._model.index
@@ -71,20 +79,21 @@ class Surrogates:
         surrogates = self._model.fit_probe(self._probe, samples)
         self._gram += np.outer(surrogates, surrogates)
         self._samples[self._index % HISTORY] = samples
-        self._pending.append((surrogates, residuals))
+        self._pending.append(surrogates)
 
-    def take(self) -> Batch:
-        """Hand over the volumes added since the last call."""
-        pending, self._pending = self._pending, []
-        surrogates = np.array([s for s, _ in pending], np.float32).reshape(-1, len(self._gram))
-        return Batch(surrogates, [voxels for _, voxels in pending])
+    def correlate(self, residuals: F32) -> None:
+        """Add to the sums the voxels' residuals ``[volumes, voxels]`` since the last call."""
+        _add_products(np.array(self._pending, np.float32), residuals, self.sums)
+        self._pending = []
 
-    def look(self, real: Statistic) -> Look:
+    def look(self, real: Statistic, contrast: Contrast) -> Look:
         """A snapshot that later volumes leave untouched."""
         recent = self._samples[(self._index - np.arange(HISTORY)) % HISTORY]
         residuals = self._model.probe_residuals(self._probe, recent)
         overlap = self._probe.along(real.directions[None]).T
-        return Look(real, self._model.noise.snapshot(), residuals, self._gram.copy(), overlap)
+        shared = global_percent(self._model, contrast)
+        noise, mean = self._model.noise.snapshot(), self._model.mean()
+        return Look(real, noise, mean, shared, residuals, self._gram.copy(), overlap)
 
     def _follow(self, autocorrelation: F64) -> None:
         # The taper widens the band a little, so that a few cycles already hold varied surrogates.
@@ -93,3 +102,14 @@ class Surrogates:
         power = np.maximum(2 * np.fft.rfft(tapered, taps).real - tapered[0], 0)
         self._filter = np.fft.fftshift(np.fft.irfft(np.sqrt(power), taps))
         self._filter /= np.linalg.norm(self._filter)
+
+
+@kernel
+def _add_products(surrogates: F32, voxels: F32, sums: F32) -> None:
+    for start in range(0, sums.shape[1], _CHUNK):
+        for k in range(len(sums)):
+            total = sums[k, start : start + _CHUNK]
+            for t in range(len(surrogates)):
+                weight, values = surrogates[t, k], voxels[t, start:]
+                for v in range(len(total)):
+                    total[v] += weight * values[v]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtri
 
-from boldstream.algorithms.clustering.regions import label
+from boldstream.algorithms.clustering.regions import holding
 from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.glm.contrasts import Contrast
@@ -151,9 +151,7 @@ class Detector:
             note = "Withheld while nothing is confirmed, since it would split noise in two as well."
             return replace(found, active=kept, note=note)
         seeds = confirmed | (z > -ndtri(self.scene.alpha / len(z)))
-        members = np.flatnonzero(found.active & (z > _LEAST_Z))
-        labels = label(self.scene.lattice, members)
-        kept[members] = np.isin(labels, labels[seeds[members]])
+        kept = holding(self.scene.lattice, found.active & (z > _LEAST_Z), seeds)
         return replace(found, active=kept)
 
 

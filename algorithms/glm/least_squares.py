@@ -34,6 +34,10 @@ class Factors:
         self.r = np.zeros((groups, columns, columns))
         self.dof = np.zeros(groups, np.int64)
 
+    def shrink(self, columns: Ints, sizes: F64) -> None:
+        """Before the first row, add ``sizes`` squared to these columns' diagonal of ``X'X``."""
+        self.r[:, columns, columns] = sizes
+
     def add(self, rows: F64) -> Rotations:
         """Take the next design row of each group, ``[groups, columns]``."""
         rotations = Rotations(np.ones(rows.shape), np.zeros(rows.shape))

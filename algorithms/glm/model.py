@@ -46,12 +46,15 @@ class Statistic:
     is_f: bool
     directions: F64  # [q, columns], orthonormal: the scores' axes in the middle slice's design
     autocorrelation: F64  # [q, lags + 1] of the filters over time that yield the scores
+    variance: float  # of the contrast's estimate for white noise of variance 1
 
 
 class RecursiveGlm:
     """Fits drift, confounds and task to every voxel, at a fixed cost per volume.
 
     ``slice_times`` (s) has an entry per z slice; without it all are taken at mid-volume.
+    ``ridge`` has a size for each confound, which is hardly fitted until the root of its sum of
+    squares exceeds that. So a confound that barely varies cannot absorb the task by chance.
     """
 
     def __init__(
@@ -61,7 +64,10 @@ class RecursiveGlm:
         settings: ModelSettings,
         confounds: int = 0,
         slice_times: F64 | None = None,
+        ridge: F64 | None = None,
     ) -> None:
+        self._confounds, self._slice_times = confounds, slice_times
+        self._shrunk = ridge is not None and bool(ridge.any())
         self.lattice, self.tr, self.settings = lattice, tr, settings
         offsets, bounds = np.array([tr / 2]), np.array([0, lattice.count])
         if slice_times is not None:
@@ -74,6 +80,9 @@ class RecursiveGlm:
         order = order if settings.noise == "ar" else 0
         self.lags = max(order + 1, int(np.clip(round(_REACH / tr), 4, 32)))
         self._factors = Factors(len(offsets), self._columns)
+        if ridge is not None:
+            self._factors.shrink(self._drift.columns + np.arange(confounds), ridge)
+        self._slice_sizes = np.diff(bounds)
         self._voxels = Projections(bounds, self._columns)
         self._probes: list[Projections] = []
         self._lagged = LaggedDesign(self._columns, order, self.lags)
@@ -88,6 +97,16 @@ class RecursiveGlm:
     def dof(self) -> int:
         """Residual degrees of freedom."""
         return int(self._factors.dof.min())
+
+    def twin(self, ridge: F64 | None) -> "RecursiveGlm":
+        """A model like this one, but for ``ridge``, that has had no events and no volumes."""
+        return RecursiveGlm(
+            self.lattice, self.tr, self.settings, self._confounds, self._slice_times, ridge
+        )
+
+    def mean(self) -> F32:
+        """Each voxel's mean over the fitted volumes."""
+        return self._total.astype(np.float32) / np.float32(max(self.fitted, 1))
 
     def add_events(self, events: Iterable[Event]) -> None:
         """Add events that begin after the volumes fitted so far."""
@@ -119,17 +138,9 @@ class RecursiveGlm:
 
     def statistic(self, contrast: Contrast) -> Statistic | None:
         """The contrast's maps, or None while it cannot be estimated."""
-        matrix = self._matrix(contrast)
-        if matrix is None or self.dof < MIN_DOF:
+        if (found := self._filters(contrast)) is None:
             return None
-        directions = self._factors.directions(matrix)
-        if directions is None:
-            return None
-        if contrast.is_f:
-            directions = self._separated(directions)
-        else:
-            directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-        weights = np.einsum("lii->il", self._lag_products(directions[self._middle]))
+        directions, weights, variance = found
         dof = self.noise.effective_dof(weights)
         parts = self._voxels.along(directions).astype(np.float32)
         precision = self.noise.precision(weights)
@@ -139,7 +150,12 @@ class RecursiveGlm:
         else:
             z = to_z(scores[0], dof)
         axes = directions[self._middle]
-        return Statistic(z, scores, parts, precision, dof, contrast.is_f, axes, weights)
+        return Statistic(z, scores, parts, precision, dof, contrast.is_f, axes, weights, variance)
+
+    def autocorrelation(self, contrast: Contrast) -> F64 | None:
+        """The `Statistic.autocorrelation` alone, which takes no work on the voxels."""
+        found = self._filters(contrast)
+        return None if found is None else found[1]
 
     def estimate(self, contrast: Contrast) -> F64 | None:
         """A t contrast's value in image units."""
@@ -156,6 +172,17 @@ class RecursiveGlm:
         voxels = np.arange(self.lattice.count) if voxels is None else voxels
         change, total = self._voxels.at(directions[:, 0], voxels), self._total[voxels]
         return (100 * self.fitted * change / np.where(total > 0, total, np.inf)).astype(np.float32)
+
+    def percent_with_error(self, contrast: Contrast, real: Statistic) -> tuple[F32, F32] | None:
+        """`percent_change` and its standard error, which is 0 where there is no statistic."""
+        if (directions := self._directions(contrast, heights=True)) is None:
+            return None
+        lengths = np.linalg.norm(directions[:, 0], axis=1).astype(np.float32)
+        mean, precision = self.mean(), real.precision[0]
+        known = (precision > 0) & (mean > 0)
+        percent = 100 / np.where(known, mean, np.inf)
+        error = percent * np.repeat(lengths, self._slice_sizes) / np.where(known, precision, 1)
+        return percent * self._voxels.along(directions)[0].astype(np.float32), error
 
     def probe(self, count: int) -> Projections:
         """Room for ``count`` more series, to be fitted with the middle slice's design."""
@@ -193,6 +220,23 @@ class RecursiveGlm:
         self._lagged.rearrange(sources)
         for part in (self._voxels, *self._probes):
             part.rearrange(sources)
+
+    def _filters(self, contrast: Contrast) -> tuple[F64, F64, float] | None:
+        """A contrast's unit directions, their autocorrelations, and its variance."""
+        matrix = self._matrix(contrast)
+        if matrix is None or self.dof < MIN_DOF:
+            return None
+        directions = self._factors.directions(matrix)
+        if directions is None:
+            return None
+        variance = float((directions[self._middle] ** 2).sum()) / len(matrix)
+        if contrast.is_f:
+            directions = self._separated(directions)
+        else:
+            directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+        weights = np.einsum("lii->il", self._lag_products(directions[self._middle]))
+        # Shrinking makes a filter a little shorter than its direction.
+        return directions, weights / weights[:, :1] if self._shrunk else weights, variance
 
     def _directions(self, contrast: Contrast, heights: bool) -> F64 | None:
         matrix = None if contrast.is_f else self._matrix(contrast, heights)

@@ -81,12 +81,16 @@ class NoiseModel:
         other._bias, other._boxes = self._bias.copy(), np.zeros(self._boxes.shape, np.float32)
         return other
 
-    def restored(self, parts: F32, weights: F64) -> "NoiseModel":
-        """The model if the fitted ``parts[q, voxels]``, along such filters, were noise too."""
+    def restored(self, parts: F32, weights: F64, white: F32 | float = 0.0) -> "NoiseModel":
+        """The model if the fitted ``parts[q, voxels]``, along such filters, were noise too.
+
+        ``white`` is a further sum of squares, without serial correlation.
+        """
         other, head = self.snapshot(), weights[:, : self.order + 1]
         for part, lagged in zip(parts, head.astype(np.float32), strict=True):
             other._squares += part**2
             other._products += lagged[1:, None] * part**2
+        other._squares += white
         other._bias += head.T @ (weights * np.r_[1, [2] * (weights.shape[1] - 1)])
         other._dof, other._shrunk = self._dof + len(parts), None
         return other

@@ -65,7 +65,7 @@ def print_summary(summary: "Summary") -> None:
             continue
         print(
             f"{plain(name)}: {contrast.confirmed:,} voxels confirmed, "
-            f"{contrast.provisional:,} provisional"
+            f"{contrast.provisional:,} provisional, {contrast.ruled_out or 0:,} ruled out"
         )
         for detector, found in contrast.detectors.items():
             print(f"  {detector}: {found.voxels:,} voxels. {found.note}")

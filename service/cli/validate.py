@@ -12,10 +12,20 @@ from boldstream.service.cli.output import plain, progress
 
 def validate(
     rest: Annotated[
-        Path | None, Option(metavar="BOLD", help="A resting scan of 3 minutes or more.")
+        list[str] | None,
+        Option(
+            metavar="BOLD",
+            help="A resting scan of 3 minutes or more; repeatable. BOLD@26 is one in which an "
+            "unknown task repeats every 26 s.",
+        ),
     ] = None,
-    task: Annotated[Path | None, Option(metavar="BOLD", help="A task scan; give --events.")] = None,
-    t1: Annotated[Path | None, Option(metavar="F", help="The T1 of the task's subject.")] = None,
+    task: Annotated[
+        list[Path] | None,
+        Option(metavar="BOLD", help="A task scan, with its events beside it; repeatable."),
+    ] = None,
+    t1: Annotated[
+        Path | None, Option(metavar="F", help="The T1 of the first task's subject.")
+    ] = None,
     brains: Annotated[
         Path | None, Option(metavar="D", help="Holds folders as `atlas build` takes them.")
     ] = None,
@@ -24,7 +34,7 @@ def validate(
     ] = None,
     quick: Annotated[bool, Option("--quick", help="Few trials, and so wide intervals.")] = False,
     runs: Annotated[int | None, Option(min=1, help="Simulated runs of each kind.")] = None,
-    designs: Annotated[int | None, Option(min=3, help="Designs for the resting scan.")] = None,
+    designs: Annotated[int | None, Option(min=3, help="Designs for the real scans.")] = None,
     seed: Annotated[int, Option(min=0, help="Another seed gives other trials.")] = 0,
     jobs: Annotated[int, Option(min=1, help="Processes.")] = min(os.cpu_count() or 1, 8),
     events: options.Events = None,
@@ -38,12 +48,15 @@ def validate(
     from boldstream.service.inputs.settings import require
     from boldstream.service.protocols.load import load_setup
     from boldstream.service.validation.experiment import runner
-    from boldstream.service.validation.suite import QUICK, Sizes, experiments
+    from boldstream.service.validation.suite import QUICK, Sizes, experiments, open_scans
 
     sizes = QUICK if quick else Sizes()
     sizes = replace(sizes, runs=runs or sizes.runs, designs=designs or sizes.designs)
     setup = load_setup(protocol, events or (), contrast or (), tr)
-    available = experiments(setup, rest, task, sizes, seed, t1, brains)
+    rests, tasks = open_scans(
+        rest or (), task or (), setup, lambda file: load_setup(protocol, [file], contrast or (), tr)
+    )
+    available = experiments(setup, rests, tasks, sizes, seed, t1, brains)
     for name in only or ():
         require(name, available, "experiment for the scans given")
     missed = False

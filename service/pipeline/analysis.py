@@ -6,17 +6,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from numpy.typing import NDArray
 
 from boldstream.algorithms.clustering.confirmed import Defer
 from boldstream.algorithms.clustering.mapping import (
     TIERS,
     ContrastMap,
-    DetectionSettings,
     Mapper,
     Tier,
 )
 from boldstream.algorithms.clustering.regions import Regions, find_regions
+from boldstream.algorithms.clustering.settings import DetectionSettings, default_smoothing
 from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.errors import InputError
@@ -25,6 +26,7 @@ from boldstream.algorithms.glm.design import TaskDesign
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.model import ModelSettings, RecursiveGlm
 from boldstream.algorithms.motion import brain_mask
+from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.algorithms.preprocessing.breathing import BreathingFilter
 from boldstream.algorithms.preprocessing.preprocessor import (
     Prepared,
@@ -33,7 +35,7 @@ from boldstream.algorithms.preprocessing.preprocessor import (
 )
 from boldstream.service.pipeline.confounds import ConfoundTable
 from boldstream.service.pipeline.geometry import Geometry
-from boldstream.service.protocols.schema import Design
+from boldstream.service.protocols.schema import Design, Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming import Region
 
@@ -113,14 +115,14 @@ class Analysis:
         )
         offsets = geometry.tr / 2 + np.array([0, _LAG])
         self._task = TaskDesign(geometry.tr, offsets, design.hrf, ("canonical",))
-        wanted = protocol.detection
-        detection = DetectionSettings(wanted.alpha, wanted.s, wanted.provisional_s)
-        self.mapper = Mapper(self.model, contrasts, detection, self.search, defer)
+        detection = detection_settings(protocol, voxel_sizes(inner.affine))
+        ridge = self.confounds.negligible(head_scale(geometry.shape, geometry.affine))
+        self.mapper = Mapper(self.model, contrasts, detection, self.search, defer, ridge)
         if self._search_waits:
             self.mapper.hold()
 
     def add_events(self, events: Sequence[Event]) -> None:
-        self.model.add_events(events)
+        self.mapper.add_events(events)
         self._task.add(events)
 
     def place(self, masks: Mapping[str, StoredMask]) -> None:
@@ -175,7 +177,7 @@ class Analysis:
         """A job for any thread that lists all of a map's regions, with their p-values."""
         affine = self._geometry.affine
         tiers = [
-            (tier, regions, means, self.mapper.region_p(name, tier, found, regions))
+            (tier, regions, means, self.mapper.region_p(name, tier, regions))
             for tier, regions, means in self._regions_by_tier(name, found)
         ]
         return lambda: [
@@ -249,6 +251,22 @@ class Analysis:
 def model_settings(design: Design) -> ModelSettings:
     return ModelSettings(
         design.hrf, design.derivatives, design.high_pass_s or None, design.noise, design.ar_order
+    )
+
+
+def detection_settings(protocol: Protocol, voxel_mm: F64) -> DetectionSettings:
+    wanted, smoothing = protocol.detection, protocol.detection.smoothing_mm
+    if smoothing is None:
+        smoothing = default_smoothing(voxel_mm, protocol.preprocessing.smoothing_mm)
+    return DetectionSettings(
+        wanted.alpha,
+        wanted.s,
+        wanted.provisional_s,
+        smoothing,
+        tuple(voxel_mm.tolist()),
+        wanted.remove_global_effect and wanted.method != "published",
+        wanted.least_effect_percent,
+        wanted.method == "published",
     )
 
 

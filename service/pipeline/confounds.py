@@ -22,15 +22,23 @@ class Confound:
     """A kind of nuisance regressor.
 
     ``measure`` gives a volume's value for each of ``columns``, which have fMRIPrep's names.
+    ``negligible`` gives, for a head of some scale, the change in each column that is too small to
+    disturb the images. The confirmed tier hardly fits a column until it has varied by more.
     """
 
     columns: tuple[str, ...]
     measure: Callable[[Prepared], ArrayLike]
     wanted: Callable[[Design], bool]
+    negligible: Callable[[float], ArrayLike] = lambda _: 0.0
 
 
 CONFOUNDS = [
-    Confound(MOTION, lambda volume: volume.motion, lambda design: design.motion_regressors),
+    Confound(
+        MOTION,
+        lambda volume: volume.motion,
+        lambda design: design.motion_regressors,
+        lambda scale: [0.1 * scale] * 3 + [0.002] * 3,  # 0.1 mm, also at 50 mm from the centre
+    ),
 ]
 
 
@@ -50,6 +58,10 @@ class ConfoundTable:
     def measure(self, volume: Prepared) -> F64:
         parts = [confound.measure(volume) for confound in self._measured]
         return np.hstack([np.zeros(0), *parts])
+
+    def negligible(self, head_scale: float) -> F64:
+        sizes = (np.broadcast_to(c.negligible(head_scale), len(c.columns)) for c in self._measured)
+        return np.hstack([np.zeros(0), *sizes])
 
     def add(self, index: int, row: F64) -> None:
         self._rows.append((index, row))

@@ -200,15 +200,20 @@ class Pipeline:
         waited = (self.index - (self.reference_index or 0)) * self.geometry.tr
         return waited >= self.setup.protocol.anatomy.wait_s
 
-    def shortfall(self, contrast: str) -> float:
+    def shortfall(self, contrast: str, region: str | None = None) -> float:
         """Estimate how many times as long the run must be for a first voxel to be confirmed.
 
         Parameters
         ----------
         contrast : str
             The contrast's name.
+        region : str, optional
+            The name of the region in which that voxel must lie. By default it may be anywhere.
         """
-        return self.analysis.mapper.shortfall(contrast) if self.analysis else np.inf
+        analysis = self.analysis
+        if analysis is None or (region is not None and region not in analysis.members):
+            return np.inf
+        return analysis.mapper.shortfall(contrast, analysis.regions[region] if region else None)
 
     def take_problems(self) -> list[str]:
         """Hand over the `problems` that have come up since the last call."""
@@ -269,6 +274,7 @@ class Pipeline:
             found.thresholds.get("provisional"),
             found.dof,
             analysis.table(name, found) if self.index >= self._tables_from else [],
+            np.packbits(gather(found.ruled_out, analysis.order)).tobytes(),
         )
 
     def _adopt_times(self, volume: Volume, finder: ReferenceFinder) -> None:

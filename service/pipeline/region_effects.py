@@ -58,6 +58,7 @@ class RegionEffects:
                         None if size is None else float(size[row]),
                         confirmed,
                         confirmed * self._voxel_mm3,
+                        int(np.count_nonzero(found.ruled_out[voxels])),
                     )
             for name, voxels, effect in zip(names, members, effects, strict=True):
                 regions[name] = RegionSignal(len(voxels), outputs[PercentChange.name(name)], effect)

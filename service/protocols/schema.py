@@ -72,6 +72,11 @@ class Detection(Section, frozen=True):
     search: str | list[str] = []
     detector: DetectorName | list[DetectorName] = []
     rft_smoothing_mm: Annotated[float, Meta(ge=0, le=30)] = 8.0
+    expect: str | list[str] = []
+    least_effect_percent: Annotated[float, Meta(gt=0, le=100)] = 1.0
+    remove_global_effect: bool = True
+    smoothing_mm: Annotated[float, Meta(ge=0, le=30)] | None = None
+    method: Literal["default", "published"] = "default"
 
     @property
     def detectors(self) -> list[str]:
@@ -167,9 +172,10 @@ class Protocol(Section, frozen=True):
             for name in getattr(self, table):
                 with at(table, name):
                     checks.check_name(name, "the name")
-        for name in listed(self.detection.search):
-            with at("detection", "search"):
-                require(name, self.regions, "region")
+        for setting in ("search", "expect"):
+            for name in listed(getattr(self.detection, setting)):
+                with at("detection", setting):
+                    require(name, self.regions, "region")
         for name in self.connectivity.regions:
             with at("connectivity", "regions"):
                 require(name, self.regions, "region")

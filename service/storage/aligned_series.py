@@ -7,6 +7,7 @@ its difference from the reference, in units of 0.01% of the reference's median.
 import logging
 import os
 import weakref
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Self
@@ -32,10 +33,10 @@ class AlignedSeries:
     The file stays open, so that readers on other threads can outlive its folder's renaming.
     """
 
-    def __init__(self, reference: F32) -> None:
+    def __init__(self, reference: F32, lost: Iterable[int] = ()) -> None:
         self.reference = reference
         self.rows = 0
-        self.lost: set[int] = set()
+        self.lost = set(lost)
         self._file: int | None = None
 
     def open(self, path: Path, flags: int = os.O_RDONLY) -> Self:

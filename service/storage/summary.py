@@ -13,7 +13,7 @@ from boldstream.streaming import Event, Region
 from boldstream.streaming.messages.outbound import MapState
 from boldstream.streaming.messages.series_kinds import BOLD
 
-FORMAT = 1
+FORMAT = 2
 FILE = "run.json"
 
 
@@ -34,6 +34,7 @@ class ContrastSummary(Struct):
     regions: list[Region]
     detectors: dict[str, DetectorSummary] = {}
     spm99_dof: float | None = None
+    ruled_out: int | None = None  # format 1 has no such voxels
 
 
 class Summary(Struct, kw_only=True):

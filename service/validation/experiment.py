@@ -43,13 +43,16 @@ def interval(count: int, total: int) -> tuple[float, float]:
 
 
 def rate(name: str, outcomes: Sequence[bool], limit: float | None = None) -> Figure:
-    """A rate and its interval. Above ``limit`` it is unclear while the interval reaches below."""
+    """A rate and its interval. It is unclear if it is above ``limit`` while the interval reaches
+    below, or if the trials are too few to exclude twice the limit.
+    """
     count, total = sum(outcomes), len(outcomes)
     low, high = interval(count, total)
     measured = f"{count / total:.1%} ({count}/{total}; {low:.1%} to {high:.1%})"
     if limit is None:
         return Figure(name, measured)
-    verdict: Verdict = "met" if count / total <= limit else "unclear" if low <= limit else "missed"
+    good = count / total <= limit and high < 2 * limit
+    verdict: Verdict = "met" if good else "unclear" if low <= limit else "missed"
     return Figure(name, measured, f"at most {limit:.0%}", verdict)
 
 

@@ -9,9 +9,7 @@ from boldstream.algorithms.clustering.contextual import Clusterer
 from boldstream.algorithms.core.arrays import F32, F64, Shape
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.motion.accuracy import movement_errors
-from boldstream.service.protocols.setup import Setup
 from boldstream.service.validation.experiment import Experiment, Figure, interval, met, rate
-from boldstream.service.validation.runs import Stretch, maps
 
 # T, s, grid, and the published share of N(0, 1) maps that have an active voxel (Salli 2002).
 _PUBLISHED: tuple[tuple[float, float, Shape, float], ...] = (
@@ -65,23 +63,6 @@ def motion(heads: dict[str, tuple[F32, F64]], count: int, seed: int) -> Experime
     return Experiment("Known movements of up to 2 mm and 2 degrees", trials, figures)
 
 
-def task(setup: Setup, whole: Stretch) -> Experiment:
-    def figures(outcomes: list[dict[str, list[int]]]) -> list[Figure]:
-        return [
-            Figure(
-                name,
-                f"first confirmed at volume {np.flatnonzero(counts)[0]}; {counts[-1]:,} at the end"
-                if any(counts)
-                else "nothing confirmed",
-            )
-            for name, counts in outcomes[0].items()
-        ]
-
-    return Experiment(
-        "Voxels confirmed in the task scan", [partial(_counts, setup, whole)], figures
-    )
-
-
 def _null_maps(t: float, s: float, shape: Shape, count: int, seed: int) -> list[bool]:
     rng, clusterer = np.random.default_rng([4, seed]), Clusterer(Lattice(np.ones(shape, bool)), s)
     alarms = []
@@ -93,10 +74,3 @@ def _null_maps(t: float, s: float, shape: Shape, count: int, seed: int) -> list[
 
 def _movements(volume: F32, affine: F64, count: int, seed: int) -> list[float]:
     return list(movement_errors(volume, affine, count, seed))
-
-
-def _counts(setup: Setup, whole: Stretch) -> dict[str, list[int]]:
-    counts: dict[str, list[int]] = {}
-    for found in maps(whole.volumes(), setup):
-        counts.setdefault(found.contrast, []).append(found.confirmed)
-    return counts

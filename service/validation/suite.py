@@ -1,6 +1,7 @@
 """Which experiments there are, and how large."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,16 +22,17 @@ from boldstream.service.validation import (
 )
 from boldstream.service.validation.example import example_epi
 from boldstream.service.validation.experiment import Experiment
-from boldstream.service.validation.runs import Stretch
+from boldstream.service.validation.runs import Scan, Stretch
+from boldstream.service.validation.task_maps import task_maps
 
-_SHORTEST_REST = 180.0  # seconds; each half must hold a few of the longest blocks
+_SHORTEST_REST = 180.0  # seconds; it must hold a few of the longest blocks
 
 
 @dataclass(frozen=True)
 class Sizes:
     runs: int = 400  # of each kind of simulated noise
-    designs: int = 120
-    placings: int = 6
+    designs: int = 240  # over all real scans, for each of the two error rates
+    placings: int = 8
     null_maps: int = 4000
     movements: int = 30
     comparisons: bool = True
@@ -44,8 +46,8 @@ QUICK = Sizes(
 
 def experiments(
     setup: Setup,
-    rest: Path | None,
-    task: Path | None,
+    rests: Sequence[Scan],
+    tasks: Sequence[Scan],
     sizes: Sizes,
     seed: int,
     t1: Path | None = None,
@@ -53,22 +55,19 @@ def experiments(
 ) -> dict[str, Callable[[], Experiment]]:
     """By name, those for which there is data."""
     protocol = replace(setup.protocol, contrasts={}, volumes=None)
-    invented = replace(setup, protocol=protocol)
     # Masks belong to the site's scan, and mean nothing on a simulated head.
     steps: Preprocessing = replace(protocol.preprocessing, mask=None)
-    detection: Detection = replace(protocol.detection, search=[])
+    detection: Detection = replace(protocol.detection, search=[], expect=[])
     anywhere = Setup(
         protocol=replace(protocol, tr=None, regions={}, preprocessing=steps, detection=detection)
     )
-    scans = {
-        name: _whole(path, protocol.tr) for name, path in (("rest", rest), ("task", task)) if path
-    }
+    scans = [*rests, *tasks]
 
     def motion() -> Experiment:
         heads = {"nibabel's example EPI": example_epi()}
-        for name, scan in scans.items():
-            volume = scan.volumes()[scan.count // 2]
-            heads[f"the {name} scan"] = np.nan_to_num(volume.as_float32()), volume.affine
+        for scan in scans:
+            volume = scan.whole.volumes()[scan.whole.count // 2]
+            heads[scan.name] = np.nan_to_num(volume.as_float32()), volume.affine
         return foundations.motion(heads, sizes.movements, seed)
 
     found = {
@@ -80,30 +79,62 @@ def experiments(
         "zhou": lambda: papers.zhou(seed),
         "network": lambda: papers.network(max(sizes.images, 10), seed),
     }
-    if rest:
-        whole = scans["rest"]
-        if whole.seconds < _SHORTEST_REST:
-            raise InputError(f"{rest}: lasts {whole.seconds:.0f} s; give 3 minutes of rest or more")
-        found["rest"] = lambda: false_alarms.resting(invented, whole, sizes.designs, seed)
-        found["planted"] = lambda: sensitivity.planted(
-            anywhere, whole, sizes.placings, seed, sizes.comparisons
-        )
-        found["detectors"] = lambda: detectors.resting(invented, whole, sizes.images, seed)
+    for scan in rests:
+        if (whole := scan.whole).seconds < _SHORTEST_REST:
+            raise InputError(
+                f"{whole.path}: lasts {whole.seconds:.0f} s; give 3 minutes of rest or more"
+            )
+    if noise := [scan for scan in scans if scan.whole.seconds >= _SHORTEST_REST]:
+        found["rest"] = lambda: false_alarms.real_noise(noise, sizes.designs, seed, False)
+        found["beside"] = lambda: false_alarms.real_noise(noise, sizes.designs, seed, True)
+    if quiet := [scan for scan in rests if scan.period is None]:
+        invented, first = replace(setup, protocol=protocol), quiet[0].whole
+        found["planted"] = lambda: sensitivity.planted(anywhere, quiet, sizes.placings, seed)
+        found["global"] = lambda: sensitivity.global_effect(anywhere, quiet, seed)
+        found["detectors"] = lambda: detectors.resting(invented, first, sizes.images, seed)
         if sizes.comparisons:
-            found["phantom"] = lambda: sensitivity.phantom(anywhere, whole)
-    if task:
-        if not setup.events:
-            raise InputError("--task needs its events; give --events")
-        found["task"] = lambda: foundations.task(setup, scans["task"])
+            found["phantom"] = lambda: sensitivity.phantom(anywhere, first)
+    if tasks:
+        found["task"] = lambda: task_maps(tasks)
     if t1:
-        if not task:
+        if not tasks:
             raise InputError("--t1 needs a scan of the same head; give --task")
-        found["coregistration"] = lambda: anatomy.displaced(scans["task"], t1, sizes.images, seed)
+        found["coregistration"] = lambda: anatomy.displaced(tasks[0].whole, t1, sizes.images, seed)
     if brains:
         found["atlas"] = lambda: anatomy.leave_one_out(brains)
     return found
 
 
-def _whole(path: Path, tr: float | None) -> Stretch:
-    recording = open_recording(path, tr)
-    return Stretch(path, recording.tr, 0, len(recording))
+def open_scans(
+    rests: Sequence[str], tasks: Sequence[Path], setup: Setup, load: Callable[[Path], Setup]
+) -> tuple[list[Scan], list[Scan]]:
+    """The resting scans, each perhaps written ``FILE@PERIOD``, and the task scans.
+
+    A task has the events of ``setup``, or else those that ``load`` reads from the file beside it.
+    """
+    timed = [re.fullmatch(r"(.+)@(\d+\.?\d*)", text) for text in rests]
+    given = [
+        (Path(m[1]), float(m[2])) if m else (Path(t), None)
+        for t, m in zip(rests, timed, strict=True)
+    ]
+    paths = [*(path for path, _ in given), *tasks]
+    names = [path.name for path in paths]
+    if len(set(names)) < len(names):
+        names = [path.parent.name for path in paths]
+    if len(set(names)) < len(names):
+        names = [f"scan {number + 1}" for number in range(len(paths))]
+
+    def scan(path: Path, own: Setup, period: float | None = None) -> Scan:
+        recording = open_recording(path, own.protocol.tr)
+        return Scan(names.pop(0), Stretch(path, recording.tr, 0, len(recording)), own, period)
+
+    resting = [scan(path, replace(setup, events=None), period) for path, period in given]
+    return resting, [scan(p, setup if setup.events else load(_events_beside(p))) for p in tasks]
+
+
+def _events_beside(bold: Path) -> Path:
+    stem = bold.name.partition("_bold.")[0]
+    for name in (f"{stem}_events.tsv", "events.tsv"):
+        if bold.with_name(name).exists():
+            return bold.with_name(name)
+    raise InputError(f"--task {bold} needs its events; put events.tsv beside it, or give --events")

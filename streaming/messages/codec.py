@@ -13,6 +13,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.streaming.messages import checks, limits
 from boldstream.streaming.messages.errors import MessageError
 from boldstream.streaming.messages.headers import (
+    BrainMapHeader,
     InboundHeader,
     MapHeader,
     OpinionHeader,
@@ -211,9 +212,9 @@ def _build_inbound(header: InboundHeader, payload: Sequence[Frame]) -> Inbound:
 
 
 def _build_outbound(
-    header: MapHeader | Quality | Alert | RunState | Connectivity, payload: Sequence[Frame]
+    header: BrainMapHeader | Quality | Alert | RunState | Connectivity, payload: Sequence[Frame]
 ) -> Outbound:
-    if not isinstance(header, MapHeader):
+    if not isinstance(header, BrainMapHeader):
         return header
     checks.check_shape(header.shape)
     fields = msgspec.structs.asdict(header)

@@ -56,7 +56,7 @@ class StructuralHeader(Struct):
     study: str | None = None
 
 
-class MapHeader(Struct):
+class BrainMapHeader(Struct):
     run: str
     index: int
     contrast: str
@@ -71,7 +71,12 @@ class MapHeader(Struct):
     regions: list[Region]
 
 
-class OpinionHeader(MapHeader):
+class MapHeader(BrainMapHeader):
+    # This is not a bit of the tiers or a frame of its own, since readers rely on those as they are.
+    ruled_out_bits: bytes = b""
+
+
+class OpinionHeader(BrainMapHeader):
     detector: str
     note: str
 

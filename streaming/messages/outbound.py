@@ -150,9 +150,36 @@ class BrainMap(Struct, frozen=True, eq=False, dict=True):
 
 
 class Map(BrainMap, frozen=True, eq=False):
-    """The activation map, with a confirmed and a provisional tier. `BrainMap` has its fields."""
+    """The activation map, with a confirmed and a provisional tier.
+
+    A voxel that is neither confirmed nor ruled out is undecided. It adds one field to `BrainMap`.
+
+    Parameters
+    ----------
+    ruled_out_bits : bytes
+        One bit for each voxel of the brain, in the order of ``brain_z``, set where an effect of
+        the protocol's ``least_effect_percent`` or more is excluded. Empty stands for none.
+    """
 
     topic: ClassVar[str] = "map"
+
+    ruled_out_bits: bytes = b""
+
+    @cached_property
+    def brain_ruled_out(self) -> Bools:
+        """Which voxels are ruled out, as booleans of shape (brain voxels,)."""
+        bits = np.frombuffer(self.ruled_out_bits.ljust(len(self.brain_z) // 8 + 1, b"\0"), np.uint8)
+        return np.unpackbits(bits, count=len(self.brain_z)).view(np.bool_)
+
+    @property
+    def ruled_out_mask(self) -> Bools:
+        """Which voxels are ruled out, as booleans of shape (x, y, z)."""
+        return self._image(self.brain_ruled_out)
+
+    @property
+    def ruled_out(self) -> int:
+        """The number of voxels that are ruled out."""
+        return int.from_bytes(self.ruled_out_bits).bit_count()
 
 
 class Opinion(BrainMap, frozen=True, eq=False):
@@ -187,12 +214,15 @@ class RegionEffect(Struct, frozen=True):
         The number of confirmed voxels in the region.
     confirmed_mm3 : float
         Their volume, in cubic mm.
+    ruled_out : int
+        The number of its voxels that are ruled out.
     """
 
     z: float | None
     effect_percent: float | None
     confirmed: int
     confirmed_mm3: float
+    ruled_out: int = 0
 
 
 class RegionSignal(Struct, frozen=True):

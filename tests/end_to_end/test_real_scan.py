@@ -5,7 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from nilearn.glm.first_level import FirstLevelModel
+from scipy import stats
 
+from boldstream.service.results.folder.reader import read_alerts, read_snapshot
 from boldstream.streaming import Map
 from tests import scans
 from tests.end_to_end.harness import Service, boldstream, until
@@ -80,3 +82,33 @@ def test_the_strong_regions_have_small_corrected_p(analyzed):
     assert regions[0]["p_corrected"] == 1 / 1001
     assert 1 < regions[0]["percent_change"] < 5
     assert max(region["p_corrected"] for region in regions) > 0.1
+
+
+def test_the_visual_run_is_confirmed_early_stays_so_and_can_stop(analyzed):
+    rows = scans.table(analyzed / "desc-live_timeseries.tsv")
+    counts = np.array([int(row["confirmed_task"]) for row in rows])
+    assert np.flatnonzero(counts)[0] <= 28 and (counts >= 0.7 * np.maximum.accumulate(counts)).all()
+    alerts = {alert.rule: alert.index for alert in read_alerts(analyzed)}
+    assert "global_effect" not in alerts and alerts["evidence"] <= 120
+    assert counts[alerts["evidence"]] >= 0.6 * counts[-1]
+    brain, confirmed, ruled_out = (
+        scans.image(analyzed / f"{name}_mask.nii.gz") > 0
+        for name in ("desc-brain", "contrast-task_desc-confirmed", "contrast-task_desc-ruledout")
+    )
+    assert ruled_out[brain].mean() > 0.3 and not ruled_out[confirmed | ~brain].any()
+    np.testing.assert_array_equal(read_snapshot(analyzed).maps["task"].ruled_out_mask, ruled_out)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "first", "share"), [("motor", 45, 0.6), ("faces", 55, 0.9)])
+def test_other_peoples_maps_are_early_and_complete(data, tmp_path, name, first, share):
+    folder = data / f"task-{name}"
+    boldstream(
+        "analyze", folder / "bold.nii.gz", "--events", folder / "events.tsv", "--out", tmp_path
+    )
+    run, z = read_snapshot(tmp_path), scans.image(folder / "offline_z.nii.gz")
+    offline = z > stats.norm.isf(0.05 / np.count_nonzero(z))
+    assert next(row.quality.index for row in run.rows if row.tiers["task"][0]) <= first
+    assert run.maps["task"].confirmed_mask[offline].mean() >= share
+    # The right motor cortex responds in only some of the blocks, and is the last to be confirmed.
+    assert all(alert.index >= 115 for alert in run.alerts if alert.action == "stop")

@@ -16,6 +16,7 @@ from boldstream.service.protocols.rules.rule import ACTIONS, Rule, in_force
 from boldstream.service.protocols.rules.variables import fill
 from boldstream.streaming import Quality
 
+_UNCONFIRMED = {"expected_undecided": "undecided", "expected_ruled_out": "ruled out"}
 # For each parameter, in words: what a negative and a positive value do to the head.
 _WAYS = (
     ("to the subject's left", "to the subject's right"),
@@ -75,8 +76,9 @@ class Adviser:
     def advise(self, quality: Quality) -> Iterator[Advice]:
         variables, plan = self._source.after(quality), self._pipeline.plan
         seconds = (quality.index + 1) * plan.tr
+        may_stop = plan.all_seen and not any(variables[name,] for name in _UNCONFIRMED)
         for name, trigger in self._triggers.items():
-            if trigger.fires(variables, seconds, trigger.action != "stop" or plan.all_seen):
+            if trigger.fires(variables, seconds, trigger.action != "stop" or may_stop):
                 yield self._advice(name, trigger, variables, quality)
 
     def _advice(
@@ -85,11 +87,17 @@ class Adviser:
         rule = trigger.rule
         details: dict[str, Any] = {".".join(n): variables.get(n) for n in trigger.when.names}
         message = fill(rule.message, variables) if rule.message else f"{name}: {rule.when}."
+        states = self._source.expected_regions(quality)
+        meant = [state for name, state in _UNCONFIRMED.items() if (name,) in trigger.when.names]
+        regions = [region for region, state in states.items() if state in meant]
+        if regions:
+            details["regions"] = regions
+            message += f" This concerns {', '.join(regions)}."
         if trigger.action == "repeat":
             details["reason"] = message
         elif trigger.action == "extend":
             tr = self._pipeline.plan.tr
-            more = math.ceil((rule.extend_s or self._extension(variables)) / tr - 1e-9)
+            more = math.ceil((rule.extend_s or self._extension(variables, regions)) / tr - 1e-9)
             details |= {"extend_s": more * tr, "extend_volumes": more}
             message += f" Extend it by {more * tr:.0f} s ({more} volumes)."
         elif trigger.action == "reposition" and quality.motion:
@@ -107,13 +115,17 @@ class Adviser:
             message += f" To return, move it {', '.join(steps)}."
         return Advice(name, trigger.action, message, details)
 
-    def _extension(self, variables: Variables) -> float:
-        """Seconds past the plan: to reach the goal, or else for the weakest map to be confirmed."""
+    def _extension(self, variables: Variables, regions: list[str]) -> float:
+        """Seconds past the plan: to reach the goal, or to confirm the weakest region or map."""
         elapsed, left, to_goal = (
             60 * (variables[name,] or 0.0)
             for name in ("minutes", "minutes_left", "minutes_to_goal")
         )
         if to_goal > left:
             return to_goal - left
-        factors = [self._pipeline.shortfall(name) for name in self._pipeline.found]
+        pipeline = self._pipeline
+        factors = [
+            min((pipeline.shortfall(name, region) for name in pipeline.found), default=1.0)
+            for region in regions
+        ] or [pipeline.shortfall(name) for name in pipeline.found]
         return elapsed * float(np.clip(max(factors, default=1.0) - 1, 0.25, 1.0))

@@ -1,21 +1,32 @@
 """The numbers that rules are tried on, after each volume."""
 
 from collections import deque
+from typing import Literal
 
 import numpy as np
 
 from boldstream.algorithms.core.arrays import Bytes
 from boldstream.algorithms.preprocessing.preprocessor import UNREADABLE
+from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.protocols.rules.conditions import Name, Variables
-from boldstream.service.protocols.rules.variables import OF_CONTRAST, OF_EFFECT, OF_QUALITY
-from boldstream.streaming import Quality
+from boldstream.service.protocols.rules.variables import (
+    OF_CONTRAST,
+    OF_EFFECT,
+    OF_QUALITY,
+    WORST_IS_GREATEST,
+)
+from boldstream.streaming import Quality, RegionSignal
 
 _STABLE_OVER = 30.0  # seconds of fitted volumes; a map also stands still while none is fitted
+_FEWEST_CONFIRMED = 5  # voxels; fewer may be the rim of a neighbouring region
+_MOSTLY = 0.9  # of a region's voxels, since a few are always too noisy to tell
+
+RegionState = Literal["confirmed", "ruled out", "undecided"]
 
 
 class VariableSource:
-    """A contrast's variable without the contrast's name is the least over all contrasts."""
+    """A contrast's variable without the contrast's name is the worst over all contrasts."""
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
@@ -41,6 +52,18 @@ class VariableSource:
             by_contrast["confirmed",][name] = count = _count(packed)
             by_contrast["confirmed_mm3",][name] = count * pipeline.geometry.voxel_mm3
             by_contrast["stability",][name] = self._stability(name, packed, quality.fitted)
+            by_contrast["ruled_out_share",][name] = _count(np.packbits(found.ruled_out)) / len(
+                found.z
+            )
+            outlook, shared = found.outlook, found.global_effect
+            by_contrast["completeness",][name] = outlook.completeness if outlook else None
+            by_contrast["building",][name] = outlook.building if outlook else None
+            by_contrast["global_effect",][name] = shared.strength if shared else 0.0
+            by_contrast["global_percent",][name] = abs(shared.percent) if shared else 0.0
+        states = list(self.expected_regions(quality).values())
+        variables["expected",] = len(states)
+        variables["expected_undecided",] = states.count("undecided")
+        variables["expected_ruled_out",] = states.count("ruled out")
         for name, region in quality.regions.items():
             variables["regions", name, "percent_change"] = region.percent_change
             for variable in OF_EFFECT:
@@ -48,9 +71,17 @@ class VariableSource:
                 by_contrast["regions", name, variable] = values
         for stem, values in by_contrast.items():
             known = [value for value in values.values() if value is not None]
-            variables[stem] = min(known) if known and len(known) == len(values) else None
+            worst = max if stem[0] in WORST_IS_GREATEST else min
+            variables[stem] = worst(known) if known and len(known) == len(values) else None
             variables |= {(*stem, contrast): value for contrast, value in values.items()}
         return variables
+
+    def expected_regions(self, quality: Quality) -> dict[str, RegionState]:
+        """A region is confirmed by any contrast, and ruled out only by all of them."""
+        expected = (
+            listed(self._pipeline.protocol.detection.expect) if self._pipeline.has_maps else []
+        )
+        return {name: _state(quality.regions.get(name)) for name in expected}
 
     def _stability(self, name: str, packed: Bytes, fitted: bool) -> float | None:
         """Dice's overlap with the confirmed map of half a minute ago."""
@@ -60,6 +91,16 @@ class VariableSource:
         if len(earlier) != earlier.maxlen:
             return None
         return 2 * _count(packed & earlier[0]) / max(_count(packed) + _count(earlier[0]), 1)
+
+
+def _state(region: RegionSignal | None) -> RegionState:
+    if region is None or not region.contrasts:  # it has not been placed yet, or could not be
+        return "undecided"
+    effects = region.contrasts.values()
+    if any(effect.confirmed >= min(_FEWEST_CONFIRMED, region.voxels / 2) for effect in effects):
+        return "confirmed"
+    silent = all(effect.ruled_out >= _MOSTLY * region.voxels for effect in effects)
+    return "ruled out" if silent else "undecided"
 
 
 def _count(packed: Bytes) -> int:

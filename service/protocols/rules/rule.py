@@ -7,6 +7,7 @@ from typing import Annotated
 from msgspec import Meta
 from msgspec.structs import asdict, replace
 
+from boldstream.algorithms.clustering.global_effect import CERTAIN, SUSPECTED
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import Section, at, require
 from boldstream.service.protocols.rules import variables
@@ -104,10 +105,17 @@ DEFAULTS = {
         for_volumes=3,
         once=True,
     ),
+    "global_effect": Rule(
+        f"minutes > 1.5 and global_effect >= {CERTAIN}",
+        message="The whole brain changes with the task, by {global_percent}%. That is not "
+        "activation, and is kept out of the map. Ask the subject to breathe normally throughout.",
+        clear=f"global_effect < {SUSPECTED}",
+    ),
     "evidence": Rule(
-        "confirmed_mm3 >= 500 and stability >= 0.85",
+        "confirmed_mm3 >= 500 and completeness >= 0.75 and building < 0.1 "
+        f"and global_effect < {SUSPECTED}",
         "stop",
-        "Activation is confirmed and the map is stable. The run can be stopped.",
+        "Activation is confirmed, and no other region is building. The run can be stopped.",
         for_volumes=5,
         once=True,
     ),
@@ -124,10 +132,21 @@ DEFAULTS = {
         clear="minutes_left > 1",
     ),
     "too_little_evidence": Rule(
-        "minutes > 1 and 0 < minutes_left < 0.5 and confirmed == 0",
+        "minutes > 1 and 0 < minutes_left < 0.5 and confirmed == 0 and expected == 0",
         "extend",
         "The run is about to end, and a contrast has nothing confirmed.",
         clear="minutes_left > 0.5",
+    ),
+    "region_undecided": Rule(
+        "minutes > 1 and 0 < minutes_left < 0.5 and expected_undecided > 0",
+        "extend",
+        "The run is about to end, and an expected region is neither confirmed nor ruled out.",
+        clear="minutes_left > 0.5",
+    ),
+    "region_ruled_out": Rule(
+        "expected_ruled_out > 0",
+        message="An expected region shows no response. Check that the subject is doing the task.",
+        for_volumes=5,
     ),
 }
 

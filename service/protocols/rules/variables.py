@@ -14,8 +14,14 @@ OF_QUALITY = (
     "minutes_to_goal",
 )
 OF_RUN = ("minutes", "minutes_left", "spikes", "dropouts", "unreadable")
-OF_CONTRAST = ("confirmed", "confirmed_mm3", "stability")
-OF_EFFECT = ("z", "effect_percent", "confirmed", "confirmed_mm3")
+OF_EXPECTED = ("expected", "expected_undecided", "expected_ruled_out")
+# Without a contrast's name, these stand for the greatest over all contrasts and not the least.
+WORST_IS_GREATEST = ("building", "global_effect", "global_percent")
+OF_CONTRAST = (
+    *("confirmed", "confirmed_mm3", "stability", "completeness", "ruled_out_share"),
+    *WORST_IS_GREATEST,
+)
+OF_EFFECT = ("z", "effect_percent", "confirmed", "confirmed_mm3", "ruled_out")
 
 _FIELD = re.compile(r"\{([^{}]+)\}")
 
@@ -25,7 +31,7 @@ def check(name: Name, contrasts: Collection[str], regions: Collection[str]) -> N
     first, *rest = name
     if first.startswith("provisional"):
         raise InputError("the provisional tier has no error control over a run; use confirmed")
-    require(first, (*OF_QUALITY, *OF_RUN, *OF_CONTRAST, "regions"), "variable")
+    require(first, (*OF_QUALITY, *OF_RUN, *OF_EXPECTED, *OF_CONTRAST, "regions"), "variable")
     by_contrast = first in OF_CONTRAST
     if first == "regions":
         if len(rest) < 2:

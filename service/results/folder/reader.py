@@ -42,8 +42,9 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
     if summary.reference_index is not None:
         mask, reference = image(layout.BRAIN) > 0, image(layout.REFERENCE)
         inside = _take(reference, mask)
-        stored = aligned_series.AlignedSeries(inside * np.float32(gain_for(inside)))
-        stored.lost = set(summary.series_lost)
+        stored = aligned_series.AlignedSeries(
+            inside * np.float32(gain_for(inside)), summary.series_lost
+        )
         with suppress(FileNotFoundError):  # it is large, and may have been deleted for that
             stored.open(folder / aligned_series.FILE)
         brain = Brain(summary.reference_index, reference, mask, stored)
@@ -53,6 +54,10 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
             tier: _take(image(layout.mask_file(found.file, tier)), mask) > 0
             for tier in ("confirmed", "provisional")
         }
+        ruled_out = b""
+        if found.ruled_out:
+            marks = _take(image(layout.mask_file(found.file, "ruledout")), mask) > 0
+            ruled_out = np.packbits(marks).tobytes()
         maps[name] = Map(
             summary.run,
             rows[-1].quality.index if rows else 0,
@@ -67,6 +72,7 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
             found.provisional_threshold,
             found.dof,
             found.regions,
+            ruled_out,
         )
     protocol, confounds = msgspec.convert(summary.settings, Protocol), summary.confounds
     if confounds is None:

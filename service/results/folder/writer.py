@@ -111,6 +111,7 @@ def _write_contrast(
     write_image(folder / z_file(file), found.z, found.affine)
     write_image(folder / mask_file(file, "confirmed"), found.confirmed_mask, found.affine)
     write_image(folder / mask_file(file, "provisional"), found.provisional_mask, found.affine)
+    write_image(folder / mask_file(file, "ruledout"), found.ruled_out_mask, found.affine)
     for statistic, image in final.contrasts[name].images.items():
         write_image(folder / stat_file(file, statistic), image, found.affine)
     regions = anatomy.located(found.regions) if anatomy else found.regions
@@ -125,4 +126,5 @@ def _write_contrast(
         found.provisional_threshold,
         found.dof,
         regions,
+        ruled_out=found.ruled_out,
     )

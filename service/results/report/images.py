@@ -4,6 +4,7 @@ import base64
 import io
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from numpy.typing import NDArray
 from PIL import Image
 
@@ -17,6 +18,7 @@ _SLICES = 18
 _WIDTH = 200  # pixels a slice
 _HOT = np.array([(200, 50, 0), (255, 150, 0), (255, 255, 170)])
 _OUTLINE = (110, 190, 235)
+_RULED_OUT = np.array([0.55, 0.8, 0.8])  # a tint that leaves the anatomy visible
 
 
 def z_range(found: Map) -> tuple[int, int]:
@@ -31,7 +33,7 @@ def mosaic(run: Snapshot, found: Map | None) -> str:
         t1 = display.turn(run.anatomy.t1.data)
         under = grey(t1, t1[t1 > 0])
     (left, right), (back, front), (bottom, top) = display.box
-    sizes = np.linalg.norm(display.affine[:3, :2], axis=0) * (right - left, front - back)
+    sizes = voxel_sizes(display.affine)[:2] * (right - left, front - back)
     size = _WIDTH, int(np.clip(_WIDTH * sizes[1] / sizes[0], 20, 2 * _WIDTH))
     drawn = found is not None and len(found.brain_z) > 0
     z, tiers = (
@@ -39,6 +41,8 @@ def mosaic(run: Snapshot, found: Map | None) -> str:
         if found and drawn
         else (None, None)
     )
+
+    ruled_out = display.image(found.brain_ruled_out if found and drawn else np.zeros(1, bool))
 
     def plane(image: NDArray[np.generic], slice_: int, smooth: bool = False) -> NDArray[np.generic]:
         a, b, c = np.array(image.shape) // display.shape
@@ -52,6 +56,8 @@ def mosaic(run: Snapshot, found: Map | None) -> str:
             plane(display.grey if under is None else under, slice_, True)[..., None], 3, 2
         )
         if found and z is not None and tiers is not None:
+            silent = plane(ruled_out.view(np.uint8), slice_).astype(bool)
+            tile[silent] = tile[silent] * _RULED_OUT
             marks = plane(tiers, slice_).astype(np.uint8)
             faint = marks & 1 > 0
             inner = np.all([np.roll(faint, s, axis) for s in (1, -1) for axis in (0, 1)], axis=0)

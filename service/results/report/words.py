@@ -1,13 +1,19 @@
 """The verdict and the methods, in sentences."""
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from boldstream.service.inputs.settings import listed
+from boldstream.service.pipeline.analysis import detection_settings
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.storage.summary import Summary
 
 _DOUBTS = {
     "task_motion": "The head moved with the task, which can mimic or hide activation.",
+    "global_effect": "The whole brain changed with the task, as it does with breathing.",
+    "region_ruled_out": "An expected region showed no response.",
+    "tr_mismatch": "The volumes did not arrive at the pace of the TR.",
+    "continued": "The sender broke off, and the parts may not be of one scan.",
     "setup": "There was a fault in the set-up; see the alerts.",
     "ghost": "The images have strong ghosts.",
     "noisy": "The images are very noisy.",
@@ -36,6 +42,13 @@ def verdict(run: Snapshot, summary: Summary) -> tuple[str, str, list[str]]:
             lines.append(f"“{name}”: nothing was confirmed, which does not prove it absent.")
         else:
             lines.append(f"“{name}”: there was too little data to test it.")
+        if found.ruled_out:
+            brain = run.brain.lattice.count
+            lines[-1] += (
+                f" A response of {run.protocol.detection.least_effect_percent:g}% or more is ruled "
+                f"out in {found.ruled_out / brain:.0%} of the brain, and "
+                f"{1 - (found.ruled_out + found.confirmed) / brain:.0%} is undecided."
+            )
     lines.append(
         f"{last.usable_minutes:.1f} of {(run.index + 1) * run.tr / 60:.1f} minutes are usable "
         f"({share:.0%} of the settled volumes)."
@@ -77,7 +90,7 @@ def methods(run: Snapshot, summary: Summary) -> str:
         run.protocol.preprocessing,
         run.protocol.detection,
     )
-    voxel = " x ".join(f"{size:.3g}" for size in np.linalg.norm(run.affine[:3, :3], axis=0))
+    voxel = " x ".join(f"{size:.3g}" for size in voxel_sizes(run.affine))
     limits = [f"a framewise displacement over {steps.censor_fd_mm:g} mm"] * bool(steps.censor_fd_mm)
     limits += [f"DVARS over {steps.censor_dvars:g} times its usual level"] * bool(
         steps.censor_dvars
@@ -110,15 +123,26 @@ def methods(run: Snapshot, summary: Summary) -> str:
             f"{'; '.join(terms)}.",
             f"Contrasts: {named}.",
             f"Voxels in {where} were confirmed by contextual clustering (Salli et al. 2001; s = "
-            f"{detection.s:g}), with a threshold calibrated on surrogate designs so that, without "
-            f"any effect, the chance of confirming anything at any time in the run was "
+            f"{detection.s:g}){_steps(run)}. Its threshold was calibrated on surrogate designs, so "
+            "that the chance of ever confirming a region with no effect in it was "
             f"{detection.alpha:g} for each contrast.",
+            f"Effects of {detection.least_effect_percent:g}% or more were ruled out in each voxel "
+            f"by a sequential probability ratio test at {detection.alpha:g}.",
             "A region's corrected p-value compares its sum of enhanced z with the largest in each "
             "of 1,000 surrogate maps.",
         ]
     if summary.t1_agreement:
         sentences.append("A T1-weighted image was registered to the run by mutual information.")
     return " ".join(filter(None, sentences))
+
+
+def _steps(run: Snapshot) -> str:
+    settings = detection_settings(run.protocol, voxel_sizes(run.affine))
+    if settings.published:
+        return ""
+    steps = ["had the change of the whole brain taken off"] * settings.remove_global_effect
+    steps += [f"was smoothed by {settings.smoothing_mm:.2g} mm"] * bool(settings.smoothing_mm)
+    return f" of a map that {', '.join([*steps, 'was scaled to the local noise'])}"
 
 
 def clock(seconds: float) -> str:

@@ -20,7 +20,10 @@ function verdict(run, map, error) {
   const provisional = `${count(map.provisional)} provisional`;
   if (map.state === "calibrating") return ["Calibrating", `${volume} · ${provisional}`];
   const found = map.confirmed ? `${count(map.confirmed)} voxels confirmed` : "Nothing confirmed";
-  return [found, `${volume} · threshold ${fixed(map.threshold, 2)} · ${provisional}`];
+  const share = (voxels) => `${Math.round((100 * voxels) / map.brain)}%`;
+  const rest = `A response of ${map.least_effect_percent}% is ruled out in ${share(map.ruled_out)} of the brain; `
+    + `${share(map.brain - map.ruled_out - map.confirmed)} is undecided.`;
+  return [found, `${volume}. ${rest}`];
 }
 
 /** A row's `choice` is {region} for a named one, or {mm, tier} for one of the map's. */

@@ -44,6 +44,8 @@ export class Grid {
       if (tiers[i] & filled) levels[place] = 1 + 254 * share;
       else outlined[place] = 1;
     });
-    return { levels, outlined, low, high };
+    const bits = map.ruled_out ? decode(map.ruled_out_bits) : [];
+    const isRuledOut = (place) => bits[place >> 3] & (128 >> (place & 7));
+    return { levels, outlined, isRuledOut, low, high };
   }
 }

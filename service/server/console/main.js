@@ -107,7 +107,7 @@ function drawMaps(run) {
     const cursor = place?.voxel ?? (mm ? grid.toVoxel(mm) : grid.centre);
     const overlay = map?.voxels && (map.overlay ??= { ...grid.overlay(map, detector ? 1 : 2), palette: detector ? COOL : HOT });
     const underlay = { ...(image ?? grid.reference), palette: image?.top ? TSNR : GREY };
-    scene = { grid, cursor, overlay, underlay, radiological: chosen.radiological };
+    scene = { grid, cursor, overlay, underlay, radiological: chosen.radiological, ruledOut: $("ruled-out").checked };
   }
   drawViews(scene);
   showLegend(scene, map);
@@ -139,7 +139,7 @@ function showLegend(scene, map) {
     : [map?.scale ?? `${map?.detector ?? "confirmed"}, z`, overlay?.low ?? 2, overlay?.high ?? 6, overlay?.palette ?? HOT];
   [$("scale-name").textContent, $("low").textContent, $("high").textContent] = [name, low, high];
   $("colours").getContext("2d").drawImage(bitmap(256, 1, (pixels) => pixels.set(palette)), 0, 0, 128, 1);
-  $("outline").hidden = $("detector").value !== "";
+  $("outline").hidden = $("silent").hidden = $("detector").value !== "";
 }
 
 function choose(place) {
@@ -170,6 +170,7 @@ $("radiological").onchange = () => {
   localStorage.radiological = chosen.radiological = $("radiological").checked;
   redraw();
 };
+$("ruled-out").onchange = redraw;
 $("tabs").onclick = ({ target }) => {
   chosen.tab = target.dataset.tab ?? chosen.tab;
   redraw();

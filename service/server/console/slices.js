@@ -1,6 +1,6 @@
 // The three linked views and the mosaic.
 
-import { OUTLINE } from "./colours.js";
+import { OUTLINE, RULED_OUT } from "./colours.js";
 import { $, bitmap, fresh, rem, write } from "./dom.js";
 
 const VIEWS = { sagittal: 0, coronal: 1, axial: 2 };
@@ -63,7 +63,7 @@ class Tile {
     context.imageSmoothingEnabled = true;
     context.drawImage(this.scan(underlay.shape, (at) => underlay.palette[underlay.levels[at]]), ...frame);
     if (!overlay) return;
-    const { levels, outlined, palette } = overlay;
+    const { levels, outlined, isRuledOut, palette } = overlay;
     const edges = new Path2D();
     const empty = (place) => !outlined[place] && !levels[place];
     const colours = this.scan(grid.shape, (place, column, row, right, up) => {
@@ -74,7 +74,8 @@ class Tile {
         if (empty(place + up)) edges.rect(left, top, dx, 0);
         if (empty(place - up)) edges.rect(left, top + dy, dx, 0);
       }
-      return levels[place] && palette[levels[place]];
+      if (levels[place]) return palette[levels[place]];
+      return this.scene.ruledOut && isRuledOut(place) ? RULED_OUT : 0;
     });
     context.imageSmoothingEnabled = false;
     context.drawImage(colours, ...frame);

@@ -1,5 +1,6 @@
 """The routes that read runs. Images go out on the grid of `Display`, x fastest, in base64."""
 
+import math
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -22,7 +23,7 @@ from boldstream.service.server.web import describe
 from boldstream.service.server.web.context import Context
 from boldstream.service.server.web.replies import route
 from boldstream.service.storage import layout, summary
-from boldstream.streaming.messages.outbound import BrainMap
+from boldstream.streaming.messages.outbound import BrainMap, Map
 
 _LISTED = 200
 _REPORT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -79,7 +80,15 @@ class RunRoutes:
 
     def _map(self, request: Request) -> object:
         run, _, display = shown(self._context, request)
-        return sparse(chosen_map(run, request), display, run)
+        found = chosen_map(run, request)
+        ruled_out = np.zeros(math.prod(display.shape), bool)
+        ruled_out[display.places[np.flatnonzero(found.brain_ruled_out)]] = True
+        return sparse(found, display, run) | {
+            "brain": len(found.brain_z),
+            "ruled_out": found.ruled_out,
+            "ruled_out_bits": np.packbits(ruled_out).tobytes(),
+            "least_effect_percent": run.protocol.detection.least_effect_percent,
+        }
 
     def _course(self, request: Request) -> object:
         run, brain, display = shown(self._context, request)
@@ -122,7 +131,7 @@ def shown(context: Context, request: Request) -> tuple[Snapshot, Brain, Display]
     return run, run.brain, Display.of(run, run.brain)
 
 
-def chosen_map(run: Snapshot, request: Request) -> BrainMap:
+def chosen_map(run: Snapshot, request: Request) -> Map:
     name = request.query_params.get("contrast") or next(iter(run.maps), "task")
     require(name, run.maps, "contrast")
     return run.maps[name]

@@ -12,7 +12,7 @@ from boldstream.streaming.messages.codec import Frame
 from boldstream.streaming.transport.delivery import Stamp
 
 FILE = "journal.bsj"
-FORMAT = 1
+FORMAT = 2
 TITLE = b"boldstream journal "
 PREAMBLE = b"%s%d\n" % (TITLE, FORMAT)
 MAGIC = b"\x89BSR"

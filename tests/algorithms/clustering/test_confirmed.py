@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import ndimage, stats
 
-from boldstream.algorithms.clustering.mapping import DetectionSettings, Mapper
-from boldstream.algorithms.clustering.regions import find_regions
+from boldstream.algorithms.clustering.global_effect import CERTAIN
+from boldstream.algorithms.clustering.mapping import Mapper
+from boldstream.algorithms.clustering.regions import find_regions, holding
+from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.spending import Spending, horizon
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.glm.contrasts import parse_contrast
@@ -16,22 +18,28 @@ from boldstream.algorithms.glm.hrf import regressor
 from boldstream.algorithms.glm.model import ModelSettings, RecursiveGlm
 from boldstream.algorithms.simulation import null_run
 from boldstream.algorithms.simulation.designs import random_design
+from boldstream.algorithms.simulation.noise import BASELINE
 
-SHAPE, TR, VOLUMES = (9, 9, 6), 2.0, 70
+SHAPE, TR, VOLUMES = (14, 10, 7), 2.0, 60
 LATTICE = Lattice(np.ones(SHAPE, bool))
+BOX = np.zeros(SHAPE, bool)
+BOX[1:5, 2:7, 1:5] = True
+NEAR = LATTICE.take(ndimage.maximum_filter(BOX, 3))
+CASES = [("task", VOLUMES), ("a; b", VOLUMES), ("task", None), ("task", 30)]
 
 
-def run(seed, expression="task", planned=VOLUMES, effect=0.0, alpha=0.05):
-    """The mapper and its maps."""
+def run(seed, expression="task", planned=VOLUMES, effect=0.0, **settings):
+    """The mapper and its maps. ``effect`` is in percent, for the box or for every voxel."""
     design = random_design(np.random.default_rng(seed), VOLUMES * TR, seed % 2 == 1)
     names = "ab" if ";" in expression else "a"
     events = [Event(e.onset, e.duration, names[n % len(names)]) for n, e in enumerate(design)]
     data = null_run("smooth", SHAPE, VOLUMES, TR, seed)
     course = regressor(events, (np.arange(VOLUMES) + 0.5) * TR)
-    data[:, : 3 * 81] += effect * course[:, None] / course.std()
+    size = effect if np.ndim(effect) else effect * LATTICE.take(BOX)
+    data += np.float32(BASELINE / 100 * size * course[:, None] / course.max())
     model = RecursiveGlm(LATTICE, TR, ModelSettings())
-    model.add_events(events)
-    mapper = Mapper(model, [parse_contrast("c", expression)], DetectionSettings(alpha))
+    mapper = Mapper(model, [parse_contrast("c", expression)], DetectionSettings(**settings))
+    mapper.add_events(events)
     maps = []
     for index, values in enumerate(data):
         mapper.fit(index, values, np.zeros(0), planned)
@@ -39,34 +47,75 @@ def run(seed, expression="task", planned=VOLUMES, effect=0.0, alpha=0.05):
     return mapper, maps
 
 
-@pytest.mark.parametrize(
-    ("expression", "planned"), [("task", VOLUMES), ("a; b", VOLUMES), ("task", None), ("task", 35)]
-)
-def test_false_alarms_stay_within_alpha_where_the_published_rule_fails(expression, planned):
-    runs = [run(seed, expression, planned, alpha=0.1)[1] for seed in range(30)]
-    alarms = {
-        tier: sum(any(m.active[tier].any() for m in maps) for maps in runs)
-        for tier in ("confirmed", "provisional")
-    }
-    assert stats.binomtest(alarms["confirmed"], 30, 0.1, alternative="greater").pvalue > 0.05
-    assert alarms["provisional"] > 15
+def has_false_region(maps, tier, true):
+    return any((m.active[tier] & ~holding(LATTICE, m.active[tier], true)).any() for m in maps)
 
 
-@pytest.mark.parametrize(
-    ("expression", "planned"), [("task", VOLUMES), ("a; b", VOLUMES), ("task", None), ("task", 25)]
-)
-def test_a_true_effect_is_confirmed(expression, planned):
-    found = [run(seed, expression, planned, 12.0)[1][-1].active["confirmed"] for seed in range(4)]
-    assert np.mean(found, axis=0)[: 3 * 81].mean() > 0.7
-    assert np.mean(found, axis=0)[4 * 81 :].mean() < 0.02
+@pytest.mark.parametrize("effect", [0.0, pytest.param(6.0, marks=pytest.mark.long)])
+def test_false_regions_stay_within_alpha_where_the_published_rule_fails(effect):
+    """Of 120 runs, 30 may alarm. At twice that rate, 38 or fewer would have a chance of 0.005%."""
+    alarms = {"confirmed": 0, "provisional": 0}
+    for seed in range(120):
+        maps = run(seed, *CASES[seed // 2 % 4], effect, alpha=0.25)[1]
+        for tier in alarms:
+            alarms[tier] += has_false_region(maps, tier, NEAR & bool(effect))
+    assert 5 <= alarms["confirmed"] <= 38 and alarms["provisional"] > 80
+
+
+@pytest.mark.parametrize(("expression", "planned"), CASES)
+def test_a_true_effect_is_confirmed_and_stays(expression, planned):
+    runs = [run(seed, expression, planned, 6.0)[1] for seed in range(4)]
+    found = np.mean([maps[-1].active["confirmed"] for maps in runs], axis=0)
+    assert found[LATTICE.take(BOX)].mean() > 0.9 and found[~NEAR].mean() < 0.02
+    for maps in runs:
+        counts = np.array([m.active["confirmed"].sum() for m in maps])
+        assert (counts >= 0.7 * np.maximum.accumulate(counts)).all()
+
+
+def test_a_strong_region_does_not_hide_a_weak_one():
+    weak = LATTICE.take(BOX[::-1])
+    for seed in (0, 2, 4):
+        found = run(seed, effect=40 * LATTICE.take(BOX) + 2.5 * weak)[1][-1].active["confirmed"]
+        assert found[weak].mean() > 0.8
+
+
+def test_a_change_of_the_whole_brain_is_measured_and_kept_out_unless_wanted():
+    everywhere = 2 + 4 * LATTICE.take(BOX)
+    last = run(0, effect=everywhere)[1][-1]
+    assert last.active["confirmed"][~NEAR].mean() < 0.02
+    assert last.active["confirmed"][LATTICE.take(BOX)].mean() > 0.8
+    assert last.global_effect.percent == pytest.approx(2 / 1.14, rel=0.2)
+    assert last.global_effect.strength > CERTAIN > run(0, effect=6.0)[1][-1].global_effect.strength
+    kept = run(0, effect=everywhere, remove_global_effect=False)[1][-1]
+    assert kept.active["confirmed"].mean() > 0.9 and kept.global_effect is None
+
+
+def test_the_published_method_is_contextual_clustering_and_no_more():
+    last = run(0, effect=3.0, published=True, remove_global_effect=False)[1][-1]
+    assert last.active["confirmed"][LATTICE.take(BOX)].mean() > 0.8
+    assert last.active["confirmed"][~LATTICE.take(BOX)].sum() <= 4  # smoothing would add a rim
+
+
+def test_an_effect_of_the_least_size_is_seldom_ever_ruled_out_and_none_mostly_is():
+    half = LATTICE.take(np.indices(SHAPE)[0] < 7)
+    ever = []
+    for seed in range(0, 20, 2):
+        # A block's response peaks 14% above its plateau, which is what an effect's size means.
+        settings = {"least_effect_percent": 2.0, "remove_global_effect": False, "s": 1e9}
+        maps = run(seed, effect=2 * 1.14 * half, published=True, alpha=0.1, **settings)[1]
+        ever.append(np.any([m.ruled_out for m in maps], axis=0))
+        assert not any((m.ruled_out & m.active["confirmed"]).any() for m in maps)
+    assert (
+        0 < np.mean(ever, axis=0)[half].mean() < 0.1 and np.mean(ever, axis=0)[~half].mean() > 0.6
+    )
 
 
 def test_corrected_p_is_even_under_the_null():
-    smallest = []
+    smallest, tier = [], "provisional"
     for seed in range(40):
-        mapper, maps = run(seed, alpha=0.1)
-        regions = find_regions(LATTICE, maps[-1].active["provisional"], maps[-1].z, np.eye(4))
-        smallest.append(min(mapper.region_p("c", "provisional", maps[-1], regions)(), default=1))
+        mapper, maps = run(seed, alpha=0.25)
+        regions = find_regions(LATTICE, maps[-1].active[tier], maps[-1].z, np.eye(4))
+        smallest.append(min(mapper.region_p("c", tier, regions)(), default=1))
     assert stats.kstest(smallest, "uniform", alternative="greater").pvalue > 0.02
     assert min(smallest) < 0.15
 

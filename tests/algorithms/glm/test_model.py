@@ -184,3 +184,17 @@ def test_noise_bookkeeping_equals_the_matrix_formulas():
     a = model.estimate(DEFAULT)
     expected = np.correlate(a, a, "full")[259 : 260 + model.lags] / (a @ a)
     np.testing.assert_allclose(model.statistic(DEFAULT).autocorrelation[0], expected, atol=1e-8)
+
+
+def test_a_ridge_gives_the_penalised_estimate_of_the_batch_formula():
+    rng, events = np.random.default_rng(5), [Event(10 + 30 * n, 14) for n in range(4)]
+    confounds, data = 0.05 * rng.normal(size=(60, 2)), 1000 + rng.normal(size=(60, 8))
+    ridge, settings = np.array([0.3, 0.0]), ModelSettings(high_pass=None)
+    model = RecursiveGlm(Lattice(np.ones((2, 2, 2), bool)), 2.0, settings, 2, None, ridge)
+    model.add_events(events)
+    for index, values in enumerate(data.astype(np.float32)):
+        model.update(index, values, confounds[index])
+    design = np.column_stack([regressor(events, 2.0 * np.arange(60) + 1), confounds, np.ones(60)])
+    penalty = np.diag([0, *ridge**2, 0])
+    expected = np.linalg.solve(design.T @ design + penalty, design.T @ data.astype(np.float32))
+    np.testing.assert_allclose(model.estimate(DEFAULT), expected[0], rtol=1e-6)

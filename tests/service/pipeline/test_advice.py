@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from msgspec import convert
 
-from boldstream.algorithms.simulation import Jerk
+from boldstream.algorithms.simulation import Jerk, Sphere
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup
@@ -79,3 +79,39 @@ def test_motion_that_follows_the_task_is_reported(alerts):
     edges = [(e.onset, 0.4) for e in scans.EVENTS] + [(e.onset + 16, -0.4) for e in scans.EVENTS]
     jerks = tuple(Jerk(int(time / 2), (0.0, 0.0, step)) for time, step in edges)
     assert "task_motion" in [alert.rule for alert in alerts(scans.volumes(jerks=jerks))]
+
+
+RIGHT = {"centre_mm": [30, 0, 0], "radius_mm": 12}
+REGIONS = {"left": {"centre_mm": scans.LEFT, "radius_mm": 12}, "right": RIGHT}
+
+
+def test_stop_waits_while_a_second_region_is_building(alerts):
+    spheres = (Sphere(scans.LEFT, 13.0, 4.0), Sphere((30, 0, 0), 13.0, 0.7))
+    seen = {"seen": {"when": "regions.right.confirmed > 0", "once": True}}
+    found = alerts(scans.volumes(spheres=spheres), regions=REGIONS, triggers=seen)
+    [alone] = alerts(scans.volumes())
+    assert [alert.rule for alert in found] == ["seen", "evidence"] and found[0].index > alone.index
+
+
+def test_a_change_of_the_whole_brain_is_reported_and_holds_back_the_stop(alerts):
+    breathing = scans.volumes(
+        spheres=(Sphere(scans.LEFT, 13.0, 4.0), Sphere((0, 0, 0), 200.0, 1.0))
+    )
+    assert [alert.rule for alert in alerts(breathing)] == ["global_effect"]
+    wanted = alerts(breathing, detection={"remove_global_effect": False})
+    assert [alert.rule for alert in wanted] == ["evidence"]
+
+
+def test_expected_regions_decide_the_advice(alerts):
+    def said(expect, least):
+        detection = {"expect": expect, "least_effect_percent": least}
+        found = alerts(scans.volumes(), regions=REGIONS, detection=detection)
+        return {alert.rule: alert for alert in found}
+
+    assert list(said("left", 1)) == ["evidence"]
+    [silent] = said(["left", "right"], 2).values()
+    assert silent.rule == "region_ruled_out" and silent.details["regions"] == ["right"]
+    assert "doing the task" in silent.message
+    [more] = said(["left", "right"], 0.05).values()
+    assert (more.rule, more.action) == ("region_undecided", "extend")
+    assert "concerns right." in more.message and more.details["extend_s"] >= 30

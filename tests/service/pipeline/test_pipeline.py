@@ -14,9 +14,10 @@ from scipy import ndimage
 from boldstream.algorithms.core import parallel
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.simulation import Jerk, Sphere
-from boldstream.service.protocols.schema import Protocol
+from boldstream.service.protocols.schema import Detection, Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.runtime import CalibrationThread, use_second_core
+from boldstream.streaming import decode_result, encode
 from tests import scans
 
 
@@ -204,3 +205,26 @@ def test_a_second_core_changes_no_bit(monkeypatch):
     np.testing.assert_array_equal(shared, scans.results(volumes, chosen)[1][-1].z)
     monkeypatch.undo()
     np.testing.assert_allclose(shared, scans.results(volumes, chosen)[1][-1].z, atol=2e-3)
+
+
+def test_the_headers_voxel_size_matters_only_through_smoothing():
+    def confirmed(scale):
+        zoom = np.diag([scale] * 3 + [1])
+        volumes = [replace(volume, affine=zoom @ volume.affine) for volume in scans.volumes()]
+        protocol = Protocol(detection=Detection(smoothing_mm=6 * scale))
+        return scans.results(volumes, Setup(None, protocol, list(scans.EVENTS)))[1][
+            -1
+        ].confirmed_mask
+
+    usual = confirmed(1.0)
+    for scale in (0.06, 0.6, 1.3):  # the first is a mouse
+        assert (confirmed(scale) ^ usual).sum() < 0.1 * usual.sum()
+
+
+def test_ruled_out_voxels_travel_without_changing_the_frames_or_the_tiers():
+    last = scans.results(scans.volumes())[1][-1]
+    frames = encode(last)
+    sent = decode_result(frames)
+    assert len(frames) == 5 and sent.brain_tiers.max() == 3
+    assert sent.ruled_out == sent.ruled_out_mask.sum() > 0.3 * sent.brain_mask.sum()
+    assert not sent.ruled_out_mask[sent.confirmed_mask | ~sent.brain_mask].any()

@@ -60,7 +60,11 @@ def test_only_limits_in_mm_follow_the_heads_size():
             "minutes > 2 and task_motion > 0.7 and task_motion_mm > 0.015",
             "task_motion < 0.5",
         ),
-        "evidence": ("confirmed_mm3 >= 0.5 and stability >= 0.85", None),
+        "evidence": (
+            "confirmed_mm3 >= 0.5 and completeness >= 0.75 and building < 0.1 "
+            "and global_effect < 2.0",
+            None,
+        ),
     }
 
 

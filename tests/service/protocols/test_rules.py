@@ -62,7 +62,7 @@ def test_persistence_hysteresis_and_cool_down(settings, fired):
 
 def test_the_defaults_name_only_real_figures():
     check_rules(DEFAULTS, ["task"], [])
-    with pytest.raises(InputError, match="unknown figure"):
+    with pytest.raises(InputError, match="unknown variable"):
         check_rules({"x": Rule("drift_mm > 1", message="{drift}")}, ["task"], [])
 
 

@@ -80,7 +80,7 @@ def test_damage_costs_only_its_own_records_and_never_changes_one(journal, data):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "j").write_bytes(records.TITLE + b"2\n")
+    (tmp_path / "j").write_bytes(records.TITLE + b"%d\n" % (records.FORMAT + 1))
     with pytest.raises(InputError, match="later release"):
         list(JournalReader(tmp_path / "j"))
 

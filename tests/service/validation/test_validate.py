@@ -5,6 +5,7 @@ import pytest
 
 from boldstream.service.validation import detectors, foundations, papers
 from boldstream.service.validation.experiment import interval, rate
+from boldstream.service.validation.runs import History
 from tests.end_to_end.harness import boldstream
 
 
@@ -16,6 +17,7 @@ def test_intervals_match_published_values():
 def test_a_rate_can_miss_its_target():
     verdicts = [rate("", [True] * n + [False] * (100 - n), 0.07).verdict for n in (7, 9, 20)]
     assert verdicts == ["met", "unclear", "missed"]
+    assert rate("", [False] * 20, 0.05).verdict == "unclear"  # too few trials to tell
 
 
 def verdicts(experiment, outcomes):
@@ -83,4 +85,20 @@ def test_the_quick_version_of_the_papers_experiments():
 def test_the_quick_version_on_the_resting_scan(data):
     flags = ["--only=rest", "--only=planted", "--designs=3", "--jobs=2"]
     out = boldstream("validate", "--quick", "--rest", data / "rest" / "bold.nii.gz", *flags).stdout
-    assert "all designs" in out and "under 2% false  met" in out
+    assert re.search(r"all designs .*\(\d/3;", out) and min(numbers(r"found +([\d.]+)%", out)) > 90
+
+
+def history(*masks):
+    return History({"c": dict(enumerate(np.array(mask, bool).reshape(-1, 1, 1) for mask in masks))})
+
+
+def test_a_region_is_false_if_it_was_ever_wholly_away_from_the_truth():
+    truth = np.arange(8).reshape(-1, 1, 1) < 2
+    assert not history([0] * 8, [0, 0, 1, 1, 1, 0, 0, 0]).has_false_region("c", truth)
+    assert history([1, 1, 0, 1, 0, 0, 0, 0], [1] * 8).has_false_region("c", truth)
+    assert history([1] + [0] * 7).has_false_region("c")
+
+
+def test_steadiness_counts_only_once_past_50_voxels():
+    masks = [np.arange(200) < count for count in (40, 0, 100, 60, 200)]
+    assert history(*masks).lowest_share("c") == 0.6 and history(*masks).first("c") == 0
