@@ -35,9 +35,7 @@ class Calibration:
         self.seeds = np.zeros(clusterer.lattice.count, bool)
         self.threshold = np.inf
 
-    def judge(
-        self, maps: NullMaps, real: F32, search: Bools, share: float, seconds: float
-    ) -> Bools:
+    def test(self, maps: NullMaps, real: F32, search: Bools, share: float, seconds: float) -> Bools:
         """Spend ``share`` on a look after so many ``seconds``, and give the regions that pass."""
         margin = 1 + _MARGIN * float(np.interp(seconds, _MARGIN_SECONDS, (0, 1)))
         for _ in range(_STEPS):

@@ -107,7 +107,7 @@ class ConfirmedTier:
         self._hand_over()
         growth = min(max(planned / (index + 1), 1.0), _MOST_GROWTH) if planned else _NO_PLAN
         test = self._tests[name]
-        verdict = self._defer(lambda: test.judge(self._maker(), search, share, growth))
+        verdict = self._defer(lambda: test.take_look(self._maker(), search, share, growth))
         self._coming.append(_Coming(index + spending.delay, name, self._unread, verdict))
         self._unread = []
 
@@ -125,13 +125,13 @@ class ConfirmedTier:
         """Make a job for any thread that gives a contrast's maps. A later volume spoils them."""
         self._hand_over()
         test = self._tests[name]
-        latest = self._defer(test.look)
+        latest = self._defer(test.fit_state)
 
         def make() -> NullMaps | None:
-            if (look := latest()) is None:
+            if (state := latest()) is None:
                 return None
             maker, sums = self._new_maker(), test.surrogates.sums
-            return maker.plain(sums, look) if plain else maker.enhanced(sums, look)[0]
+            return maker.plain(sums, state) if plain else maker.enhanced(sums, state)[0]
 
         return make
 

@@ -18,7 +18,7 @@ from boldstream.algorithms.clustering.global_effect import (
 )
 from boldstream.algorithms.clustering.null_maps import NullMaps
 from boldstream.algorithms.clustering.settings import DetectionSettings
-from boldstream.algorithms.clustering.surrogates import Look
+from boldstream.algorithms.clustering.surrogates import FitState
 from boldstream.algorithms.core.arrays import F32
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.core.smoothing import Blur, WideMean
@@ -28,7 +28,7 @@ from boldstream.algorithms.glm.tails import KNOTS, exact_z
 _SURROUNDINGS_VOXELS = 10.0  # FWHM
 _POOLING_VOXELS = 2.5  # FWHM over which the surrogates' variance is pooled
 # Local variances are rough estimates, and a strong effect raises its own, so they count in part.
-_LOCAL_POWER = 0.7
+_LOCAL_POWER, _LOCAL_RANGE = 0.7, (0.1, 2.0)
 # Only this much of a score enters the model of serial correlation. With more, that model would
 # take a strong, slow response for noise, and the response would never be confirmed.
 _MOST_BY_CHANCE = 5.0
@@ -45,86 +45,99 @@ class EvidenceMaps:
         self._pooling = Blur(lattice, voxel_mm, _POOLING_VOXELS * side)
         self._surroundings = WideMean(lattice, voxel_mm, _SURROUNDINGS_VOXELS * side)
 
-    def plain(self, sums: F32, look: Look) -> NullMaps:
+    def plain(self, sums: F32, state: FitState) -> NullMaps:
         """The z maps as the published method takes them."""
-        real = look.real
-        noise = look.noise.restored(real.parts, real.autocorrelation)
+        real = state.real
+        noise = state.noise.restored(real.parts, real.autocorrelation)
         own = noise.precision(real.autocorrelation)
-        pool = sums * noise.precision(look.autocorrelation(with_effect=True))
-        return NullMaps(np.vstack([pool, real.parts * own]), look, _z_table(real, own))
+        pool = sums * noise.precision(state.autocorrelation(with_effect=True))
+        return NullMaps(np.vstack([pool, real.parts * own]), state, _z_table(real, own))
 
     def enhanced(
-        self, sums: F32, look: Look, focal: bool = False
+        self, sums: F32, state: FitState, focal: bool = False
     ) -> tuple[NullMaps, GlobalEffect | None]:
         """The maps after all three steps, and the size of what the first one took off."""
         if self._settings.published:
-            return self.plain(sums, look), None
-        real, size, sample, effect = look.real, len(sums), self._sample, None
+            return self.plain(sums, state), None
+        real, size, sample, effect = state.real, len(sums), self._sample, None
         precision = real.precision[0]
         scores = np.vstack([sums, real.parts])
         scores *= precision
         if self._settings.remove_global_effect:
-            effect = self._remove_global_effect(scores, precision, look)
-        self._count_effect_as_noise(scores, look)
+            effect = self._remove_global_effect(scores, precision, state)
+        self._count_effect_as_noise(scores, state)
         for row, values in enumerate(scores):
             if focal:
-                around = self._surroundings(values)
-                # A fall all around is no evidence of a rise, so the real map is only ever lowered.
-                values -= around if row < size or look.real.is_f else np.maximum(around, 0)
+                _take_off(values, self._surroundings(values), row >= size, real.is_f)
             values[:] = self._blur(values)
         # A surrogate raises the variance by which it is scaled, and the real map must do so as
         # much. So it counts as far as the pool lies along it, and as one more member of the pool.
-        overlap = look.overlap.astype(np.float32)
-        member = (np.trace(look.gram) + (overlap**2).sum()) / size
+        overlap = state.overlap.astype(np.float32)
+        member = (np.trace(state.gram) + (overlap**2).sum()) / size
         variance = (scores[size:] ** 2).sum(axis=0) * np.float32(member)
         for values, along in zip(scores, overlap, strict=False):
             variance += (values + np.einsum("q,qv->v", along, scores[size:])) ** 2
         variance /= np.float32(member * len(scores))
         typical = np.float32(max(float(np.median(variance[sample])), 1e-6))
-        local = np.maximum(self._pooling.mean(variance) / typical, 0.1)
+        local = np.clip(self._pooling.mean(variance) / typical, *_LOCAL_RANGE)
         scores *= (precision > 0) / np.sqrt(typical * local**_LOCAL_POWER)
-        return NullMaps(scores, look), effect
+        return NullMaps(scores, state), effect
 
-    def shared_scores(self, look: Look) -> F32:
+    def shared_scores(self, state: FitState) -> F32:
         """The part of a contrast's plain scores ``[q, voxels]`` that the whole brain shares."""
-        real = look.real
+        real = state.real
         if not self._settings.remove_global_effect:
             return np.zeros_like(real.scores)
-        fit = GlobalFit(real.scores, look.mean * real.precision[0], self._sample)
+        fit = GlobalFit(real.scores, state.mean * real.precision[0], self._sample)
         return np.array([fit.shared(row) for row in range(len(real.scores))])
 
-    def noise_beyond_model(self, sums: F32, look: Look) -> F32:
+    def noise_beyond_model(self, sums: F32, state: FitState) -> F32:
         """The surrogates' SD around each voxel where the noise model expects 1; at least 1."""
-        precision = look.noise.precision(look.autocorrelation(with_effect=False))[0]
+        precision = state.noise.precision(state.autocorrelation(with_effect=False))[0]
         squares = np.einsum("kv,kv->v", sums, sums) * precision**2
-        return np.sqrt(np.maximum(self._pooling.mean(squares / np.float32(np.trace(look.gram))), 1))
+        return np.sqrt(
+            np.maximum(self._pooling.mean(squares / np.float32(np.trace(state.gram))), 1)
+        )
 
-    def _count_effect_as_noise(self, scores: F32, look: Look) -> None:
+    def _count_effect_as_noise(self, scores: F32, state: FitState) -> None:
         """Scale the scores to a noise model in which the contrast's own effect is noise too.
 
         With no true effect the real map is then one more draw among the surrogates, however few
         cycles have passed.
         """
-        real, size = look.real, len(look.gram)
-        error = 1 / np.where(real.precision[0] > 0, real.precision[0], np.inf)
-        plausible = np.clip(scores[size:], -_MOST_BY_CHANCE, _MOST_BY_CHANCE) * error
+        real, size = state.real, len(state.gram)
+        error: F32 = np.reciprocal(np.where(real.precision[0] > 0, real.precision[0], np.inf))
+        plausible: F32 = np.clip(scores[size:], -_MOST_BY_CHANCE, _MOST_BY_CHANCE) * error
         excess = (scores[size:] * error) ** 2 - plausible**2
-        noise = look.noise.restored(plausible, real.autocorrelation, excess.sum(axis=0))
-        scores[:size] *= error * noise.precision(look.autocorrelation(with_effect=True))
+        noise = state.noise.restored(plausible, real.autocorrelation, excess.sum(axis=0))
+        scores[:size] *= error * noise.precision(state.autocorrelation(with_effect=True))
         scores[size:] *= error * noise.precision(real.autocorrelation)
 
-    def _remove_global_effect(self, scores: F32, precision: F32, look: Look) -> GlobalEffect:
-        size, lengths = len(look.gram), np.trace(look.gram)
-        fit = GlobalFit(scores, look.mean * precision, self._sample)
-        for row, values in enumerate(scores):
-            values -= fit.shared(row)
+    def _remove_global_effect(self, scores: F32, precision: F32, state: FitState) -> GlobalEffect:
+        size, lengths = len(state.gram), np.trace(state.gram)
+        fit = GlobalFit(scores, state.mean * precision, self._sample)
         usual = max(np.sqrt((fit.levels[:size] ** 2).sum() / lengths), 1e-6)
-        effect = GlobalEffect(look.global_percent, float(np.abs(fit.levels[size:]).max() / usual))
+        effect = GlobalEffect(state.global_percent, float(np.abs(fit.levels[size:]).max() / usual))
+        # Only as much of a fall is made good as is likely to be noise: none of a clear one.
+        for row, values in enumerate(scores):
+            _take_off(values, fit.shared(row), row >= size, state.real.is_f, 1 / (1 + effect.z**2))
         if effect.strength >= SUSPECTED:
             # No fit takes all of a strong effect away, so what it leaves is treated as noise.
             spread = max(np.sqrt((fit.spreads[:size] ** 2).sum() / lengths), 1e-6)
             scores[size:] /= np.float32(max(fit.spreads[size:].max() / spread, 1.0))
         return effect
+
+
+def _take_off(values: F32, part: F32, is_real: bool, is_f: bool, lift: float = 0) -> None:
+    """Subtract ``part`` in place, but from the real map only a share ``lift`` of a fall.
+
+    A fall elsewhere is no evidence of a rise here. An F contrast counts either sign.
+    """
+    if is_real and is_f:
+        part = np.clip(part, np.minimum(values, 0), np.maximum(values, 0))
+    elif is_real:
+        part = np.maximum(part, np.float32(lift) * part)
+    values -= part
 
 
 def _z_table(real: Statistic, own_precision: F32) -> F32:

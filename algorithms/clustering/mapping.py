@@ -146,7 +146,8 @@ class Mapper:
         clusterer = Clusterer(self.model.lattice, self._settings.s)
         evidence = verdict.evidence
         clusterer.load(evidence if within is None else np.where(within, evidence, -np.inf))
-        return (verdict.threshold / clusterer.critical(LOWEST)) ** 2
+        critical = clusterer.critical(LOWEST)
+        return (verdict.threshold / critical) ** 2 if critical > LOWEST else np.inf
 
     def _map(self, name: str) -> ContrastMap:
         real, verdict = self._statistics[name], self._verdicts.get(name)

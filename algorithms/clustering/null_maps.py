@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from boldstream.algorithms.clustering.surrogates import Look
+from boldstream.algorithms.clustering.surrogates import FitState
 from boldstream.algorithms.core.arrays import F32, Bools, Ints
 from boldstream.algorithms.core.jit import kernel
 from boldstream.algorithms.glm.tails import KNOTS, exact_z, interpolate
@@ -21,35 +21,35 @@ class NullMaps:
     has the z for each of `KNOTS`; without it, the scores are taken to be standard normal.
     """
 
-    def __init__(self, scores: F32, look: Look, table: F32 | None = None) -> None:
-        self._look, size = look, len(look.gram)
+    def __init__(self, scores: F32, state: FitState, table: F32 | None = None) -> None:
+        self._state, size = state, len(state.gram)
         self._pool, self._parts = scores[:size], scores[size:]
         self._table = table
-        if table is None and look.real.is_f:
+        if table is None and state.real.is_f:
             q = len(self._parts)
             self._table = exact_z(KNOTS / np.sqrt(q), _MANY, q).astype(np.float32)
-        root = np.sqrt((self._parts**2).sum(axis=0)) if look.real.is_f else self._parts[0].copy()
+        root = np.sqrt((self._parts**2).sum(axis=0)) if state.real.is_f else self._parts[0].copy()
         self.real = self.to_z(root)
         if table is not None:  # it is fitted, and in the far tail it can overstate the plain z
-            self.real = np.minimum(self.real, look.real.z)
+            self.real = np.minimum(self.real, state.real.z)
 
     def to_z(self, scores: F32) -> F32:
         return scores if self._table is None else interpolate(scores, self._table)
 
     def scores(self, numbers: Ints, within: Bools) -> Iterator[tuple[int, F32]]:
         """These surrogates' scores, 0 outside ``within``. A number always names the same one."""
-        look, pool, q = self._look, len(self._pool), len(self._parts)
+        state, pool, q = self._state, len(self._pool), len(self._parts)
         draws = np.random.default_rng(2).random((numbers.max() + 1, pool + 2 * q))[numbers]
         picks = np.argsort(draws[:, :pool], axis=1)[:, : 2 * q].copy()
         mix = np.repeat(np.eye(q), 2, axis=1) * np.where(draws[:, None, pool:] < 0.5, -1.0, 1.0)
-        along = mix @ look.overlap[picks]
-        covariance = mix @ look.gram[picks[:, :, None], picks[:, None, :]] @ mix.mT
+        along = mix @ state.overlap[picks]
+        covariance = mix @ state.gram[picks[:, :, None], picks[:, None, :]] @ mix.mT
         covariance += along @ along.mT + 1e-9 * np.eye(q)
         whiten = np.linalg.inv(np.linalg.cholesky(covariance))
         mixes, alongs = (whiten @ mix).astype(np.float32), (whiten @ along).astype(np.float32)
         for number, pick, weights, own in zip(numbers, picks, mixes, alongs, strict=True):
             root = np.empty(len(within), np.float32)
-            _mix(self._pool, pick, weights, self._parts, own, look.real.is_f, within, root)
+            _mix(self._pool, pick, weights, self._parts, own, state.real.is_f, within, root)
             yield int(number), root
 
 

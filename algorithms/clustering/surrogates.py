@@ -23,7 +23,7 @@ _CHUNK = 1024
 
 
 @dataclass(frozen=True)
-class Look:
+class FitState:
     """What turns the pool's sums into maps that compare with a real one."""
 
     real: Statistic
@@ -86,14 +86,14 @@ class Surrogates:
         _add_products(np.array(self._pending, np.float32), residuals, self.sums)
         self._pending = []
 
-    def look(self, real: Statistic, contrast: Contrast) -> Look:
+    def fit_state(self, real: Statistic, contrast: Contrast) -> FitState:
         """A snapshot that later volumes leave untouched."""
         recent = self._samples[(self._index - np.arange(HISTORY)) % HISTORY]
         residuals = self._model.probe_residuals(self._probe, recent)
         overlap = self._probe.along(real.directions[None]).T
         shared = global_percent(self._model, contrast)
         noise, mean = self._model.noise.snapshot(), self._model.mean()
-        return Look(real, noise, mean, shared, residuals, self._gram.copy(), overlap)
+        return FitState(real, noise, mean, shared, residuals, self._gram.copy(), overlap)
 
     def _follow(self, autocorrelation: F64) -> None:
         # The taper widens the band a little, so that a few cycles already hold varied surrogates.

@@ -10,7 +10,7 @@ from boldstream.algorithms.clustering.evidence import EvidenceMaps
 from boldstream.algorithms.clustering.extent import Outlook, extent, outlook
 from boldstream.algorithms.clustering.global_effect import GlobalEffect
 from boldstream.algorithms.clustering.settings import DetectionSettings
-from boldstream.algorithms.clustering.surrogates import POOL, Look, Surrogates
+from boldstream.algorithms.clustering.surrogates import POOL, FitState, Surrogates
 from boldstream.algorithms.core.arrays import F32, Bools
 from boldstream.algorithms.glm.bounds import excludes
 from boldstream.algorithms.glm.contrasts import Contrast
@@ -54,38 +54,38 @@ class ContrastTest:
         self._thresholds: dict[bool, float] = {}
         self._outlooks: dict[bool, Outlook] = {}
 
-    def look(self) -> Look | None:
+    def fit_state(self) -> FitState | None:
         """The fit as it stands, or None while the contrast cannot be estimated."""
         real = self._model.statistic(self.contrast)
-        return None if real is None else self.surrogates.look(real, self.contrast)
+        return None if real is None else self.surrogates.fit_state(real, self.contrast)
 
-    def judge(
+    def take_look(
         self, maker: EvidenceMaps, search: Bools, share: float, growth: float
     ) -> Verdict | None:
         """Spend ``share`` on finding seeds in ``search``; with 0, only bring the rest up to date.
 
         ``growth`` is how many times its present length the run is expected to reach.
         """
-        if (look := self.look()) is None:
+        if (state := self.fit_state()) is None:
             return None
         self._looks += share > 0
         # The focal and the broad map take turns, and a look with shares for both tests both.
         turns = {self._looks % 2 == 0: share}
         if share >= 2 and not self._settings.published:
             turns = {True: share // 2, False: share - share // 2}
-        inside, evidence = search & (look.real.precision[0] > 0), {}
+        inside, evidence = search & (state.real.precision[0] > 0), {}
         for focal, spent in turns.items():
-            maps, global_effect = maker.enhanced(self.surrogates.sums, look, focal)
+            maps, global_effect = maker.enhanced(self.surrogates.sums, state, focal)
             evidence[focal], active = np.where(inside, maps.real, np.float32(-np.inf)), None
             if spent:
                 seconds = self._model.fitted * self._model.tr
-                active = self._calibration.judge(maps, evidence[focal], search, spent, seconds)
+                active = self._calibration.test(maps, evidence[focal], search, spent, seconds)
                 self._thresholds[focal] = self._calibration.threshold
-            self._confirm(look, evidence[focal], active, focal)
+            self._confirm(state, evidence[focal], active, focal)
         if focal not in self._thresholds:
             return None
         confirmed = self._confirmed
-        ruled_out = self._rule_out(maker, look) & ~confirmed
+        ruled_out = self._rule_out(maker, state) & ~confirmed
         for kind, now in evidence.items() if confirmed.any() else ():
             projected, threshold = now * np.float32(growth**0.5), self._thresholds[kind]
             self._outlooks[kind] = outlook(
@@ -96,24 +96,26 @@ class ContrastTest:
             self._thresholds[focal], evidence[focal], confirmed, ruled_out, global_effect, ahead
         )
 
-    def _confirm(self, look: Look, evidence: F32, active: Bools | None, focal: bool) -> None:
+    def _confirm(self, state: FitState, evidence: F32, active: Bools | None, focal: bool) -> None:
         before = self._confirmed
         if self._settings.published:
             self._confirmed = before if active is None else active
             return
-        self._least_variance = min(self._least_variance, look.real.variance)
+        self._least_variance = min(self._least_variance, state.real.variance)
         found = extent(self._clusterer, evidence, self._calibration.seeds, before)
         # A focal map understates the middle of a wide region, so it withdraws nothing either.
-        if focal or look.real.variance > _LEAST_PRECISE * self._least_variance:
+        if focal or state.real.variance > _LEAST_PRECISE * self._least_variance:
             found = found | before
         self._confirmed = found if active is None else found | active
 
-    def _rule_out(self, maker: EvidenceMaps, look: Look) -> Bools:
-        found = self._model.percent_with_error(self.contrast, look.real)
+    def _rule_out(self, maker: EvidenceMaps, state: FitState) -> Bools:
+        found = self._model.percent_with_error(self.contrast, state.real)
         if found is None:  # an F contrast has no size
             return np.zeros(self._model.lattice.count, bool)
         (effect, error), settings = found, self._settings
         # A fall of the whole brain must not hide a rise.
-        effect -= np.minimum(maker.shared_scores(look)[0], 0) * error
-        error *= maker.noise_beyond_model(self.surrogates.sums, look)
-        return excludes(effect, error, settings.least_effect_percent, settings.alpha, look.real.dof)
+        effect -= np.minimum(maker.shared_scores(state)[0], 0) * error
+        error *= maker.noise_beyond_model(self.surrogates.sums, state)
+        return excludes(
+            effect, error, settings.least_effect_percent, settings.alpha, state.real.dof
+        )

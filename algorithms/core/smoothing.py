@@ -40,7 +40,7 @@ class Blur:
 
     def __init__(self, lattice: Lattice, voxel_mm: F64, fwhm_mm: float) -> None:
         sigmas = np.maximum(fwhm_mm / FWHM / voxel_mm, 1e-3)
-        reach = (_REACH * sigmas).astype(int)
+        reach = np.minimum(_REACH * sigmas, np.array(lattice.mask.shape) - 1).astype(int)
         self._taps = tuple(
             np.exp(-0.5 * (np.arange(n + 1) / sigma) ** 2).astype(np.float32)
             for n, sigma in zip(reach, sigmas, strict=True)
@@ -81,7 +81,8 @@ class WideMean:
         self._counts = self._sums(np.ones(lattice.count, np.float32))
 
     def __call__(self, values: F32) -> F32:
-        return (self._sums(values) / self._counts)[self._cell]
+        means: F32 = self._sums(values) / self._counts
+        return means[self._cell]
 
     def _sums(self, values: F32) -> F32:
         return self._blur(np.bincount(self._cell, values).astype(np.float32))

@@ -118,6 +118,7 @@ class FinalState:
     """All that a run's folder is written from, in a form that later volumes cannot change.
 
     Images are on the input's grid. ``quality`` has the first volumes' figures as revised.
+    Only the p-values would be spoiled, which is why a run that goes on discards its save.
     """
 
     run: Snapshot

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from boldstream.algorithms.clustering.global_effect import SUSPECTED
 from boldstream.algorithms.motion import rigid_matrix, rigid_parameters
 from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.service.pipeline import Pipeline
@@ -77,6 +78,7 @@ class Adviser:
         variables, plan = self._source.after(quality), self._pipeline.plan
         seconds = (quality.index + 1) * plan.tr
         may_stop = plan.all_seen and not any(variables[name,] for name in _UNCONFIRMED)
+        may_stop = may_stop and (variables["global_effect",] or 0) < SUSPECTED
         for name, trigger in self._triggers.items():
             if trigger.fires(variables, seconds, trigger.action != "stop" or may_stop):
                 yield self._advice(name, trigger, variables, quality)

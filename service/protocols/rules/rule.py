@@ -112,8 +112,7 @@ DEFAULTS = {
         clear=f"global_effect < {SUSPECTED}",
     ),
     "evidence": Rule(
-        "confirmed_mm3 >= 500 and completeness >= 0.75 and building < 0.1 "
-        f"and global_effect < {SUSPECTED}",
+        "confirmed_mm3 >= 500 and completeness >= 0.75 and building < 0.1",
         "stop",
         "Activation is confirmed, and no other region is building. The run can be stopped.",
         for_volumes=5,

@@ -90,6 +90,20 @@ def test_a_change_of_the_whole_brain_is_measured_and_kept_out_unless_wanted():
     assert kept.active["confirmed"].mean() > 0.9 and kept.global_effect is None
 
 
+@pytest.mark.parametrize("share", [0.35, 0.75])
+def test_a_fall_in_part_of_the_brain_does_not_confirm_the_rest(share):
+    falls = LATTICE.take(np.indices(SHAPE)[0] < share * SHAPE[0])
+    runs = [run(seed, effect=-2.0 * falls)[1] for seed in range(4)]
+    assert not any(m.active["confirmed"].any() for maps in runs for m in maps)
+
+
+def test_a_strong_f_contrast_has_no_halo():
+    for seed in range(3):
+        ever = np.any([m.active["confirmed"] for m in run(seed, "a; b", effect=20.0)[1]], axis=0)
+        assert ever[LATTICE.take(BOX)].all()
+        assert not ever[~LATTICE.take(ndimage.maximum_filter(BOX, 5))].any()
+
+
 def test_the_published_method_is_contextual_clustering_and_no_more():
     last = run(0, effect=3.0, published=True, remove_global_effect=False)[1][-1]
     assert last.active["confirmed"][LATTICE.take(BOX)].mean() > 0.8

@@ -90,7 +90,7 @@ def test_stop_waits_while_a_second_region_is_building(alerts):
     seen = {"seen": {"when": "regions.right.confirmed > 0", "once": True}}
     found = alerts(scans.volumes(spheres=spheres), regions=REGIONS, triggers=seen)
     [alone] = alerts(scans.volumes())
-    assert [alert.rule for alert in found] == ["seen", "evidence"] and found[0].index > alone.index
+    assert found[0].rule == "seen" and found[0].index > alone.index
 
 
 def test_a_change_of_the_whole_brain_is_reported_and_holds_back_the_stop(alerts):

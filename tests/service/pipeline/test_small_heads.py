@@ -61,8 +61,7 @@ def test_only_limits_in_mm_follow_the_heads_size():
             "task_motion < 0.5",
         ),
         "evidence": (
-            "confirmed_mm3 >= 0.5 and completeness >= 0.75 and building < 0.1 "
-            "and global_effect < 2.0",
+            "confirmed_mm3 >= 0.5 and completeness >= 0.75 and building < 0.1",
             None,
         ),
     }
