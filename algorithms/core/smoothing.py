@@ -82,7 +82,7 @@ class WideMean:
 
     def __call__(self, values: F32) -> F32:
         means: F32 = self._sums(values) / self._counts
-        return means[self._cell]
+        return means.take(self._cell)
 
     def _sums(self, values: F32) -> F32:
         return self._blur(np.bincount(self._cell, values).astype(np.float32))
