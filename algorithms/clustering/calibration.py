@@ -11,10 +11,9 @@ from boldstream.algorithms.clustering.threshold import highest_critical
 from boldstream.algorithms.core.arrays import F32, Bools
 
 _TAIL = 10  # critical values from which the tail's slope is read
-# Real noise has peaks at single frequencies, which a design picks out better than its surrogates
-# once it has run for a few cycles. Without a margin from then on, real scans gave twice the false
-# alarms of simulated noise. The margin grows from nothing between these times.
-_MARGIN, _MARGIN_SECONDS = 0.06, (60, 90)
+# Real noise has bursts, and peaks at single frequencies, which a design can match better than any
+# surrogate. Without this margin, real scans gave twice the false alarms of simulated noise.
+_MARGIN = 1.07
 _STEPS = 3  # down, in one look
 _WORTH_A_STEP = 0.1  # of the seeds so far
 
@@ -35,9 +34,8 @@ class Calibration:
         self.seeds = np.zeros(clusterer.lattice.count, bool)
         self.threshold = np.inf
 
-    def test(self, maps: NullMaps, real: F32, search: Bools, share: float, seconds: float) -> Bools:
-        """Spend ``share`` on a look after so many ``seconds``, and give the regions that pass."""
-        margin = 1 + _MARGIN * float(np.interp(seconds, _MARGIN_SECONDS, (0, 1)))
+    def test(self, maps: NullMaps, real: F32, search: Bools, share: float) -> Bools:
+        """Spend ``share`` on this look, and give the regions of ``real`` that pass."""
         for _ in range(_STEPS):
             before = int(self.seeds.sum())
             top = self._highest(maps, search & ~self.seeds, int(share) or _TAIL)
@@ -48,14 +46,14 @@ class Calibration:
                 threshold = float(values[0] - (values[:-1].mean() - values[-1]) * np.log(share))
             self._clusterer.load(real)
             # The margin decides whether a region exists, and not how far it reaches.
-            passed = self._clusterer.active(margin * threshold) | self.seeds
+            passed = self._clusterer.active(_MARGIN * threshold) | self.seeds
             active = holding(self._clusterer.lattice, self._clusterer.active(threshold), passed)
             self.seeds = self.seeds | active
             if self.seeds.sum() <= (1 + _WORTH_A_STEP) * before:
                 break
         if share >= 1:
             self._in_play[[number for _, number in top]] = False
-        self.threshold = margin * threshold
+        self.threshold = _MARGIN * threshold
         return active
 
     def _highest(self, maps: NullMaps, within: Bools, count: int) -> list[tuple[float, int]]:

@@ -28,7 +28,7 @@ from boldstream.algorithms.glm.tails import KNOTS, exact_z
 _SURROUNDINGS_VOXELS = 10.0  # FWHM
 _POOLING_VOXELS = 2.5  # FWHM over which the surrogates' variance is pooled
 # Local variances are rough estimates, and a strong effect raises its own, so they count in part.
-_LOCAL_POWER, _LOCAL_RANGE = 0.7, (0.1, 2.0)
+_LOCAL_POWER = 0.7
 # Only this much of a score enters the model of serial correlation. With more, that model would
 # take a strong, slow response for noise, and the response would never be confirmed.
 _MOST_BY_CHANCE = 5.0
@@ -79,7 +79,7 @@ class EvidenceMaps:
             variance += (values + np.einsum("q,qv->v", along, scores[size:])) ** 2
         variance /= np.float32(member * len(scores))
         typical = np.float32(max(float(np.median(variance[sample])), 1e-6))
-        local = np.clip(self._pooling.mean(variance) / typical, *_LOCAL_RANGE)
+        local = np.maximum(self._pooling.mean(variance) / typical, 0.1)
         scores *= (precision > 0) / np.sqrt(typical * local**_LOCAL_POWER)
         return NullMaps(scores, state), effect
 

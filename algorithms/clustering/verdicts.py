@@ -78,8 +78,7 @@ class ContrastTest:
             maps, global_effect = maker.enhanced(self.surrogates.sums, state, focal)
             evidence[focal], active = np.where(inside, maps.real, np.float32(-np.inf)), None
             if spent:
-                seconds = self._model.fitted * self._model.tr
-                active = self._calibration.test(maps, evidence[focal], search, spent, seconds)
+                active = self._calibration.test(maps, evidence[focal], search, spent)
                 self._thresholds[focal] = self._calibration.threshold
             self._confirm(state, evidence[focal], active, focal)
         if focal not in self._thresholds:
