@@ -19,7 +19,7 @@ lint: .venv/.dev build/tree
 	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
 
 validate: .venv/.run
-	$(BIN)/boldstream validate $(if $(REST),--rest $(REST)) $(if $(TASK),--task $(TASK) --events $(EVENTS)) \
+	$(BIN)/boldstream validate $(if $(REST),--rest $(REST)) $(if $(TASK),--task $(TASK)) $(if $(EVENTS),--events $(EVENTS)) \
 		$(if $(T1),--t1 $(T1)) $(if $(BRAINS),--brains $(BRAINS))
 
 bench: .venv/.bench

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from boldstream.algorithms.clustering.contextual import Clusterer
 from boldstream.algorithms.clustering.null_maps import NullMaps
@@ -45,9 +46,11 @@ class Calibration:
                 values = np.array([critical for critical, _ in top])
                 threshold = float(values[0] - (values[:-1].mean() - values[-1]) * np.log(share))
             self._clusterer.load(real)
-            # The margin decides whether a region exists, and not how far it reaches.
-            passed = self._clusterer.active(_MARGIN * threshold) | self.seeds
-            active = holding(self._clusterer.lattice, self._clusterer.active(threshold), passed)
+            # Voxels next to those that pass need no margin. Further ones do, or a resting network
+            # that falls just short would get in by touching a true region.
+            passed, lattice = self._clusterer.active(_MARGIN * threshold), self._clusterer.lattice
+            near = lattice.take(ndimage.binary_dilation(lattice.image(passed)))
+            active = holding(lattice, self._clusterer.active(threshold) & near, passed)
             self.seeds = self.seeds | active
             if self.seeds.sum() <= (1 + _WORTH_A_STEP) * before:
                 break

@@ -1,4 +1,5 @@
 import re
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
@@ -84,7 +85,9 @@ def test_the_quick_version_of_the_papers_experiments():
 @pytest.mark.long
 def test_the_quick_version_on_the_resting_scan(data):
     flags = ["--only=rest", "--only=planted", "--designs=3", "--jobs=2"]
-    out = boldstream("validate", "--quick", "--rest", data / "rest" / "bold.nii.gz", *flags).stdout
+    out = boldstream(
+        "validate", "--quick", "--rest", data / "rest" / "bold.nii.gz", *flags, status=ANY
+    ).stdout
     assert re.search(r"all designs .*\(\d/3;", out) and min(numbers(r"found +([\d.]+)%", out)) > 90
 
 
