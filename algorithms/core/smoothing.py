@@ -81,8 +81,8 @@ class WideMean:
         self._counts = self._sums(np.ones(lattice.count, np.float32))
 
     def __call__(self, values: F32) -> F32:
-        means: F32 = self._sums(values) / self._counts
-        return means.take(self._cell)
+        means: F32 = (self._sums(values) / self._counts)[self._cell]
+        return means
 
     def _sums(self, values: F32) -> F32:
         return self._blur(np.bincount(self._cell, values).astype(np.float32))
