@@ -2,7 +2,7 @@
 
 To record a release, run this file with that release's code on the path:
 
-    python tests/surface.py > tests/fixtures/surface-VERSION.json
+    python tests/surface.py > tests/fixtures/surface-COMMIT.json
 
 Never change the record of an earlier release.
 """

@@ -49,7 +49,10 @@ class Brain:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """``ended_by`` is None while the run goes on. ``regions`` holds positions in the lattice."""
+    """``ended_by`` is None while the run goes on. ``regions`` holds positions in the lattice.
+
+    ``pooled`` has the maps of this run together with the earlier runs that ``after`` names.
+    """
 
     id: str
     run: str
@@ -76,6 +79,8 @@ class Snapshot:
     slice_times: tuple[float, ...] | None = None
     kind: str = BOLD
     confounds: ConfoundTable = field(default_factory=ConfoundTable)
+    pooled: dict[str, Map] = field(default_factory=dict)
+    after: Sequence[str] = ()
 
     @property
     def index(self) -> int:
