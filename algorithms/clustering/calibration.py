@@ -3,11 +3,10 @@
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from boldstream.algorithms.clustering.contextual import Clusterer
 from boldstream.algorithms.clustering.null_maps import NullMaps
-from boldstream.algorithms.clustering.regions import holding
+from boldstream.algorithms.clustering.regions import holding, with_rim
 from boldstream.algorithms.clustering.threshold import highest_critical
 from boldstream.algorithms.core.arrays import F32, Bools
 
@@ -49,7 +48,7 @@ class Calibration:
             # Voxels next to those that pass need no margin. Further ones do, or a resting network
             # that falls just short would get in by touching a true region.
             passed, lattice = self._clusterer.active(_MARGIN * threshold), self._clusterer.lattice
-            near = lattice.take(ndimage.binary_dilation(lattice.image(passed)))
+            near = with_rim(lattice, passed)
             active = holding(lattice, self._clusterer.active(threshold) & near, passed)
             self.seeds = self.seeds | active
             if self.seeds.sum() <= (1 + _WORTH_A_STEP) * before:

@@ -1,12 +1,16 @@
-"""The map on which regions are tested. The real map and every surrogate get the same steps.
+"""The maps on which regions are tested. The real map and every surrogate get the same steps.
 
-1. What the whole brain shares is taken off. For a *focal* map, so is what a voxel's wide
-   surroundings share: resting networks are wide, and hide small regions. A *broad* map keeps that,
-   since some responses are wide too.
+1. What the whole brain shares is taken off.
 2. The scores are smoothed, which gives noisy voxels less weight than smoothing the volumes would.
 3. Each place is scaled by how much the surrogates vary around it. Otherwise a few resting networks
    and vessels would set the threshold for the whole brain.
+
+No one amount of the last two suits every response, so the looks take turns among some `Scale`s.
 """
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -19,57 +23,115 @@ from boldstream.algorithms.clustering.global_effect import (
 from boldstream.algorithms.clustering.null_maps import NullMaps
 from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.surrogates import FitState
-from boldstream.algorithms.core.arrays import F32
+from boldstream.algorithms.core.arrays import F32, Bools
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.core.smoothing import Blur, WideMean
+from boldstream.algorithms.glm.fixed_effects import Estimate
 from boldstream.algorithms.glm.model import Statistic
 from boldstream.algorithms.glm.tails import KNOTS, exact_z
 
 _SURROUNDINGS_VOXELS = 10.0  # FWHM
 _POOLING_VOXELS = 2.5  # FWHM over which the surrogates' variance is pooled
-# Local variances are rough estimates, and a strong effect raises its own, so they count in part.
-_LOCAL_POWER = 0.7
 # Only this much of a score enters the model of serial correlation. With more, that model would
 # take a strong, slow response for noise, and the response would never be confirmed.
 _MOST_BY_CHANCE = 5.0
 
 
-class EvidenceMaps:
-    """Makes the maps of each look. One thread uses one instance."""
+@dataclass(frozen=True)
+class Scale:
+    """``smoothing`` multiplies the setting's FWHM, and ``local`` is the power of local variance.
+
+    A ``focal`` map loses what a voxel's wide surroundings share, since resting networks are wide
+    and hide small regions.
+    """
+
+    smoothing: float
+    local: float
+    focal: bool = False
+
+
+# Local variances are rough estimates, and a strong effect raises its own, so they count in part.
+BROAD, FOCAL = Scale(1.0, 0.7), Scale(1.0, 0.7, focal=True)
+SHARP = Scale(0.0, 0.0)  # for a strong response, in the first cycles
+WIDE = Scale(1.8, 1.0)  # for a weak response that covers much
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a fit says about a contrast. Arrays have a value per lattice voxel.
+
+    ``known`` marks the voxels with a statistic. ``variance`` is that of `Statistic`, and
+    ``information`` the inverse of a typical voxel's. ``bound`` is the estimate by which an effect
+    is ruled out; an F contrast has none.
+    """
+
+    maps: Callable[[Scale], NullMaps]
+    known: Bools
+    variance: float
+    information: float
+    bound: Estimate | None
+    global_effect: GlobalEffect | None = None
+
+
+def plain_maps(sums: F32, state: FitState) -> NullMaps:
+    """The z maps as the published method takes them."""
+    real = state.real
+    noise = state.noise.restored(real.parts, real.autocorrelation)
+    own = noise.precision(real.autocorrelation)
+    pool = sums * noise.precision(state.autocorrelation(with_effect=True))
+    scores, table = np.vstack([pool, real.parts * own]), _z_table(real, own)
+    maps = NullMaps(scores, state.gram, state.overlap, real.is_f, table)
+    # The table is fitted, and in the far tail it can overstate the plain z.
+    maps.real = np.minimum(maps.real, real.z)
+    return maps
+
+
+class EvidenceMaker:
+    """Makes the `Evidence` of each look. One thread uses one instance."""
 
     def __init__(self, lattice: Lattice, settings: DetectionSettings) -> None:
         voxel_mm, self._settings = np.array(settings.voxel_mm), settings
         self._sample = sample_of(lattice.count)
-        self._blur = Blur(lattice, voxel_mm, settings.smoothing_mm)
+        self._blur = cache(partial(Blur, lattice, voxel_mm))
         side = float(np.prod(voxel_mm)) ** (1 / 3)
         self._pooling = Blur(lattice, voxel_mm, _POOLING_VOXELS * side)
         self._surroundings = WideMean(lattice, voxel_mm, _SURROUNDINGS_VOXELS * side)
 
-    def plain(self, sums: F32, state: FitState) -> NullMaps:
-        """The z maps as the published method takes them."""
-        real = state.real
-        noise = state.noise.restored(real.parts, real.autocorrelation)
-        own = noise.precision(real.autocorrelation)
-        pool = sums * noise.precision(state.autocorrelation(with_effect=True))
-        return NullMaps(np.vstack([pool, real.parts * own]), state, _z_table(real, own))
-
-    def enhanced(
-        self, sums: F32, state: FitState, focal: bool = False
-    ) -> tuple[NullMaps, GlobalEffect | None]:
-        """The maps after all three steps, and the size of what the first one took off."""
-        if self._settings.published:
-            return self.plain(sums, state), None
-        real, size, sample, effect = state.real, len(sums), self._sample, None
+    def __call__(self, sums: F32, state: FitState) -> Evidence:
+        """``sums`` are those of the `Surrogates` whose ``state`` this is."""
+        real, effect, fall = state.real, None, np.float32(0)
         precision = real.precision[0]
-        scores = np.vstack([sums, real.parts])
-        scores *= precision
-        if self._settings.remove_global_effect:
-            effect = self._remove_global_effect(scores, precision, state)
-        self._count_effect_as_noise(scores, state)
+        if self._settings.published:
+            plain = plain_maps(sums, state)
+            maps: Callable[[Scale], NullMaps] = lambda _: plain  # noqa: E731
+        else:
+            scores = np.vstack([sums, real.parts])
+            scores *= precision
+            if self._settings.remove_global_effect:
+                fit = GlobalFit(scores, state.mean * precision, self._sample)
+                fall = np.minimum(fit.shared(len(sums)), 0)
+                effect = _remove_global_effect(scores, fit, state)
+            _count_effect_as_noise(scores, state)
+            maps = cache(partial(self._scaled, scores, state))
+        if bound := state.estimate:
+            # A fall of the whole brain must not hide a rise.
+            bound = replace(
+                bound,
+                effect=bound.effect - fall * bound.error,
+                error=bound.error * self._noise_beyond_model(sums, state),
+            )
+        typical = max(float(np.median((state.mean * precision)[self._sample])), 1e-6)
+        information = typical**2 / real.variance
+        return Evidence(maps, precision > 0, real.variance, information, bound, effect)
+
+    def _scaled(self, unscaled: F32, state: FitState, scale: Scale) -> NullMaps:
+        real, size, scores = state.real, len(state.gram), unscaled.copy()
+        fwhm = scale.smoothing * self._settings.smoothing_mm
         for row, values in enumerate(scores):
-            if focal:
+            if scale.focal:
                 _take_off(values, self._surroundings(values), row >= size, real.is_f)
-            values[:] = self._blur(values)
+            if fwhm:
+                values[:] = self._blur(fwhm)(values)
         # A surrogate raises the variance by which it is scaled, and the real map must do so as
         # much. So it counts as far as the pool lies along it, and as one more member of the pool.
         overlap = state.overlap.astype(np.float32)
@@ -78,20 +140,12 @@ class EvidenceMaps:
         for values, along in zip(scores, overlap, strict=False):
             variance += (values + np.einsum("q,qv->v", along, scores[size:])) ** 2
         variance /= np.float32(member * len(scores))
-        typical = np.float32(max(float(np.median(variance[sample])), 1e-6))
+        typical = np.float32(max(float(np.median(variance[self._sample])), 1e-6))
         local = np.maximum(self._pooling.mean(variance) / typical, 0.1)
-        scores *= (precision > 0) / np.sqrt(typical * local**_LOCAL_POWER)
-        return NullMaps(scores, state), effect
+        scores *= (real.precision[0] > 0) / np.sqrt(typical * local**scale.local)
+        return NullMaps(scores, state.gram, state.overlap, real.is_f)
 
-    def shared_scores(self, state: FitState) -> F32:
-        """The part of a contrast's plain scores ``[q, voxels]`` that the whole brain shares."""
-        real = state.real
-        if not self._settings.remove_global_effect:
-            return np.zeros_like(real.scores)
-        fit = GlobalFit(real.scores, state.mean * real.precision[0], self._sample)
-        return np.array([fit.shared(row) for row in range(len(real.scores))])
-
-    def noise_beyond_model(self, sums: F32, state: FitState) -> F32:
+    def _noise_beyond_model(self, sums: F32, state: FitState) -> F32:
         """The surrogates' SD around each voxel where the noise model expects 1; at least 1."""
         precision = state.noise.precision(state.autocorrelation(with_effect=False))[0]
         squares = np.einsum("kv,kv->v", sums, sums) * precision**2
@@ -99,33 +153,34 @@ class EvidenceMaps:
             np.maximum(self._pooling.mean(squares / np.float32(np.trace(state.gram))), 1)
         )
 
-    def _count_effect_as_noise(self, scores: F32, state: FitState) -> None:
-        """Scale the scores to a noise model in which the contrast's own effect is noise too.
 
-        With no true effect the real map is then one more draw among the surrogates, however few
-        cycles have passed.
-        """
-        real, size = state.real, len(state.gram)
-        error: F32 = np.reciprocal(np.where(real.precision[0] > 0, real.precision[0], np.inf))
-        plausible: F32 = np.clip(scores[size:], -_MOST_BY_CHANCE, _MOST_BY_CHANCE) * error
-        excess = (scores[size:] * error) ** 2 - plausible**2
-        noise = state.noise.restored(plausible, real.autocorrelation, excess.sum(axis=0))
-        scores[:size] *= error * noise.precision(state.autocorrelation(with_effect=True))
-        scores[size:] *= error * noise.precision(real.autocorrelation)
+def _count_effect_as_noise(scores: F32, state: FitState) -> None:
+    """Scale the scores to a noise model in which the contrast's own effect is noise too.
 
-    def _remove_global_effect(self, scores: F32, precision: F32, state: FitState) -> GlobalEffect:
-        size, lengths = len(state.gram), np.trace(state.gram)
-        fit = GlobalFit(scores, state.mean * precision, self._sample)
-        usual = max(np.sqrt((fit.levels[:size] ** 2).sum() / lengths), 1e-6)
-        effect = GlobalEffect(state.global_percent, float(np.abs(fit.levels[size:]).max() / usual))
-        # Only as much of a fall is made good as is likely to be noise: none of a clear one.
-        for row, values in enumerate(scores):
-            _take_off(values, fit.shared(row), row >= size, state.real.is_f, 1 / (1 + effect.z**2))
-        if effect.strength >= SUSPECTED:
-            # No fit takes all of a strong effect away, so what it leaves is treated as noise.
-            spread = max(np.sqrt((fit.spreads[:size] ** 2).sum() / lengths), 1e-6)
-            scores[size:] /= np.float32(max(fit.spreads[size:].max() / spread, 1.0))
-        return effect
+    With no true effect the real map is then one more draw among the surrogates, however few
+    cycles have passed.
+    """
+    real, size = state.real, len(state.gram)
+    error: F32 = np.reciprocal(np.where(real.precision[0] > 0, real.precision[0], np.inf))
+    plausible: F32 = np.clip(scores[size:], -_MOST_BY_CHANCE, _MOST_BY_CHANCE) * error
+    excess = (scores[size:] * error) ** 2 - plausible**2
+    noise = state.noise.restored(plausible, real.autocorrelation, excess.sum(axis=0))
+    scores[:size] *= error * noise.precision(state.autocorrelation(with_effect=True))
+    scores[size:] *= error * noise.precision(real.autocorrelation)
+
+
+def _remove_global_effect(scores: F32, fit: GlobalFit, state: FitState) -> GlobalEffect:
+    size, lengths = len(state.gram), np.trace(state.gram)
+    usual = max(np.sqrt((fit.levels[:size] ** 2).sum() / lengths), 1e-6)
+    effect = GlobalEffect(state.global_percent, float(np.abs(fit.levels[size:]).max() / usual))
+    # Only as much of a fall is made good as is likely to be noise: none of a clear one.
+    for row, values in enumerate(scores):
+        _take_off(values, fit.shared(row), row >= size, state.real.is_f, 1 / (1 + effect.z**2))
+    if effect.strength >= SUSPECTED:
+        # No fit takes all of a strong effect away, so what it leaves is treated as noise.
+        spread = max(np.sqrt((fit.spreads[:size] ** 2).sum() / lengths), 1e-6)
+        scores[size:] /= np.float32(max(fit.spreads[size:].max() / spread, 1.0))
+    return effect
 
 
 def _take_off(values: F32, part: F32, is_real: bool, is_f: bool, lift: float = 0) -> None:

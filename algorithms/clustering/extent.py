@@ -4,10 +4,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from boldstream.algorithms.clustering.contextual import Clusterer
-from boldstream.algorithms.clustering.regions import holding, label
+from boldstream.algorithms.clustering.regions import holding, label, with_rim
 from boldstream.algorithms.core.arrays import F32, Bools
 
 EXTENT_T = 1.2  # lenient, since it applies only in and beside a seed
@@ -27,21 +26,24 @@ class Outlook:
     building: float
 
     @classmethod
-    def worst(cls, outlooks: Collection["Outlook"]) -> "Outlook | None":
-        if not outlooks:
-            return None
+    def worst(cls, outlooks: Collection["Outlook"]) -> "Outlook":
         return cls(min(o.completeness for o in outlooks), max(o.building for o in outlooks))
 
 
-def extent(clusterer: Clusterer, evidence: F32, seeds: Bools, before: Bools) -> Bools:
+def extent(
+    clusterer: Clusterer, evidence: F32, seeds: Bools, before: Bools, inherited: Bools | None = None
+) -> Bools:
     """The regions in and around ``seeds``. ``before`` marks what was confirmed so far.
 
     They reach one voxel past a seed at the most, or noise next to a region would flood into it.
+    What is ``inherited`` from earlier runs has that rim already.
     """
+    lattice = clusterer.lattice
+    near = with_rim(lattice, seeds)
+    if inherited is not None:
+        seeds, near = seeds | inherited, near | inherited
     if not seeds.any():
         return seeds
-    lattice = clusterer.lattice
-    near = lattice.take(ndimage.binary_dilation(lattice.image(seeds)))
     clusterer.load(np.where(near, evidence + (before & seeds) * np.float32(_KEEP_BONUS), -np.inf))
     return holding(lattice, clusterer.active(EXTENT_T), seeds)
 

@@ -1,7 +1,7 @@
 """From aligned voxel values to activation maps: the GLM and both tiers, for every contrast."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
 
@@ -10,17 +10,17 @@ import numpy as np
 from boldstream.algorithms.clustering.confirmed import ConfirmedTier, Defer, at_once
 from boldstream.algorithms.clustering.contextual import Clusterer
 from boldstream.algorithms.clustering.extent import EXTENT_T, Outlook
-from boldstream.algorithms.clustering.global_effect import (
-    GlobalEffect,
-)
+from boldstream.algorithms.clustering.global_effect import GlobalEffect
 from boldstream.algorithms.clustering.permutation import corrected_p
+from boldstream.algorithms.clustering.pooling import Earlier
 from boldstream.algorithms.clustering.regions import Regions
 from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.threshold import LOWEST, single_look_threshold
-from boldstream.algorithms.clustering.verdicts import Verdict
+from boldstream.algorithms.clustering.verdicts import Verdict, ruled_out_by
 from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.glm.fixed_effects import Estimate
 from boldstream.algorithms.glm.model import RecursiveGlm, Statistic
 
 Tier = Literal["confirmed", "provisional"]
@@ -32,7 +32,8 @@ class ContrastMap:
     """One contrast after some volume. Arrays have a value per lattice voxel.
 
     ``ruled_out`` marks where the least effect of interest is excluded. It is as of the latest
-    look, like the confirmed tier, ``global_effect`` and ``outlook``.
+    look, like the confirmed tier, ``global_effect`` and ``outlook``. Only a map of several runs
+    has ``pooled``, their estimate.
     """
 
     z: F32
@@ -42,6 +43,7 @@ class ContrastMap:
     dof: float | None = None
     global_effect: GlobalEffect | None = None
     outlook: Outlook | None = None
+    pooled: Estimate | None = None
 
     @property
     def state(self) -> Literal["waiting", "calibrating", "ready"]:
@@ -84,13 +86,21 @@ class Mapper:
         twin = model.twin(None if settings.published else ridge)
         self._tier = ConfirmedTier(twin, contrasts, settings, defer)
         self._statistics: dict[str, Statistic | None] = dict.fromkeys(self.contrasts)
-        self._verdicts: dict[str, Verdict] = {}
-        self._latest = dict.fromkeys(self.contrasts, ContrastMap.empty(lattice.count))
+        self._earlier: dict[str, Earlier] = {}
 
     def add_events(self, events: Sequence[Event]) -> None:
         """Add events that begin after the volumes fitted so far."""
         self.model.add_events(events)
         self._tier.add_events(events)
+
+    def build_on(self, earlier: Mapping[str, Earlier]) -> None:
+        """From now on also map these contrasts together with earlier runs, and no others."""
+        self._earlier = dict(earlier)
+        self._tier.build_on(earlier)
+
+    def alpha_left(self, name: str, pooled: bool = False) -> float:
+        """What the confirmed tier has not spent."""
+        return self._tier.alpha_left(name, pooled)
 
     def hold(self) -> None:
         """Confirm nothing, and spend no alpha, until `search_in` says where."""
@@ -120,47 +130,75 @@ class Mapper:
 
     def maps(self, index: int) -> dict[str, ContrastMap]:
         """The maps to show at volume ``index``, whether or not that volume was fitted."""
-        self._verdicts = self._tier.verdicts(index)
-        self._latest = {name: self._map(name) for name in self.contrasts}
-        return self._latest
+        self._tier.collect(index)
+        nothing = ContrastMap.empty(self.model.lattice.count)
+        return {
+            name: self._map(real.z, real.dof, self._tier.verdicts.get(name)) if real else nothing
+            for name, real in self._statistics.items()
+        }
 
-    def region_p(self, name: str, tier: Tier, regions: Regions) -> Callable[[], F64]:
-        """Make a job for any thread that gives corrected p-values for a tier's latest regions."""
-        settings, thresholds = self._settings, self._latest[name].thresholds
+    def pooled_maps(self) -> dict[str, ContrastMap]:
+        """After `maps`, those of this run together with the earlier ones."""
+        return {name: self._pooled_map(name, each) for name, each in self._earlier.items()}
+
+    def region_p(
+        self, name: str, found: ContrastMap, tier: Tier, regions: Regions
+    ) -> Callable[[], F64 | None]:
+        """Make a job for any thread that gives corrected p-values for the latest map's regions.
+
+        The provisional regions of a pooled map get none.
+        """
+        settings, pooled = self._settings, found.pooled is not None
         if not len(regions.sizes):
             return lambda: np.zeros(0)
-        within, s, threshold = self._everywhere, settings.provisional_s, thresholds[tier]
+        if tier not in found.thresholds or (pooled and tier == "provisional"):
+            return lambda: None
+        within, s, threshold = self._everywhere, settings.provisional_s, found.thresholds[tier]
         if tier == "confirmed" and self._search is not None:
             within, s = self._search, settings.s
             threshold = threshold if settings.published else EXTENT_T
-        maps, lattice = self._tier.null_maps(name, plain=tier == "provisional"), self.model.lattice
+        maps = self._tier.null_maps(name, tier == "provisional", pooled)
+        lattice = self.model.lattice
         return lambda: corrected_p(maps(), Clusterer(lattice, s), threshold, within, regions)
 
     def shortfall(self, name: str, within: Bools | None = None) -> float:
         """How many times as long the run must be for a first voxel (``within``) to be confirmed.
 
         This takes the strongest place to be real, so that its z grows with the root of time.
+        Earlier runs count towards it.
         """
-        if (verdict := self._verdicts.get(name)) is None:
+        pooled = self._tier.pooled_verdicts.get(name)
+        if (verdict := pooled or self._tier.verdicts.get(name)) is None:
             return np.inf
         clusterer = Clusterer(self.model.lattice, self._settings.s)
         evidence = verdict.evidence
         clusterer.load(evidence if within is None else np.where(within, evidence, -np.inf))
         critical = clusterer.critical(LOWEST)
-        return (verdict.threshold / critical) ** 2 if critical > LOWEST else np.inf
+        factor = (verdict.threshold / critical) ** 2 if critical > LOWEST else np.inf
+        earlier = self._earlier[name].runs.seconds if pooled else 0.0
+        return 1 + (factor - 1) * (1 + earlier / (self.model.fitted * self.model.tr))
 
-    def _map(self, name: str) -> ContrastMap:
-        real, verdict = self._statistics[name], self._verdicts.get(name)
-        if real is None:
-            return ContrastMap.empty(self.model.lattice.count)
+    def _map(self, z: F32, dof: float, verdict: Verdict | None) -> ContrastMap:
         thresholds: dict[Tier, float] = {"provisional": self._single_look()}
-        self._clusterer.load(real.z)
+        self._clusterer.load(z)
         active: dict[Tier, Bools] = {
             "provisional": self._clusterer.active(thresholds["provisional"]),
             "confirmed": verdict.confirmed if verdict else ~self._everywhere,
         }
         if verdict is None:
-            return ContrastMap(real.z, active, ~self._everywhere, thresholds, real.dof)
+            return ContrastMap(z, active, ~self._everywhere, thresholds, dof)
         thresholds["confirmed"] = verdict.threshold
         advice = verdict.global_effect, verdict.outlook
-        return ContrastMap(real.z, active, verdict.ruled_out, thresholds, real.dof, *advice)
+        return ContrastMap(z, active, verdict.ruled_out, thresholds, dof, *advice)
+
+    def _pooled_map(self, name: str, earlier: Earlier) -> ContrastMap:
+        estimate, real = earlier.runs.estimate, self._statistics[name]
+        if real and (now := self.model.percent_with_error(self.contrasts[name], real)):
+            estimate = estimate.plus(now)
+        verdict = self._tier.pooled_verdicts.get(name)
+        found = replace(self._map(estimate.z, estimate.dof, verdict), pooled=estimate)
+        if verdict:
+            return found
+        ruled_out = ruled_out_by(earlier.runs.evidence, self._settings) & ~earlier.confirmed
+        active: dict[Tier, Bools] = {**found.active, "confirmed": earlier.confirmed}
+        return replace(found, active=active, ruled_out=ruled_out)

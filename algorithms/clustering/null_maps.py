@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from boldstream.algorithms.clustering.surrogates import FitState
-from boldstream.algorithms.core.arrays import F32, Bools, Ints
+from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
 from boldstream.algorithms.core.jit import kernel
+from boldstream.algorithms.glm.fixed_effects import picked
 from boldstream.algorithms.glm.tails import KNOTS, exact_z, interpolate
 
 _CHUNK = 1024
@@ -17,39 +17,66 @@ class NullMaps:
     """The real map and the surrogates' maps at one look, on one scale that is close to z.
 
     ``scores`` has a row for each regressor of the pool, and then the real map's rows. Each
-    surrogate holds as much of the real map as its regressor shares with the contrast. ``table``
-    has the z for each of `KNOTS`; without it, the scores are taken to be standard normal.
+    surrogate holds as much of the real map as its regressor shares with the contrast; ``gram`` and
+    ``overlap`` are as in `FitState`. ``table`` has the z for each of `KNOTS`; without it, the
+    scores are taken to be standard normal.
     """
 
-    def __init__(self, scores: F32, state: FitState, table: F32 | None = None) -> None:
-        self._state, size = state, len(state.gram)
-        self._pool, self._parts = scores[:size], scores[size:]
+    def __init__(
+        self, scores: F32, gram: F64, overlap: F64, is_f: bool = False, table: F32 | None = None
+    ) -> None:
+        self._scores, self._gram, self._overlap, self._is_f = scores, gram, overlap, is_f
+        self._pool, self._parts = scores[: len(gram)], scores[len(gram) :]
         self._table = table
-        if table is None and state.real.is_f:
+        if table is None and is_f:
             q = len(self._parts)
             self._table = exact_z(KNOTS / np.sqrt(q), _MANY, q).astype(np.float32)
-        root = np.sqrt((self._parts**2).sum(axis=0)) if state.real.is_f else self._parts[0].copy()
+        root = np.sqrt((self._parts**2).sum(axis=0)) if is_f else self._parts[0].copy()
         self.real = self.to_z(root)
-        if table is not None:  # it is fitted, and in the far tail it can overstate the plain z
-            self.real = np.minimum(self.real, state.real.z)
+
+    def at(self, sources: Ints) -> "NullMaps":
+        """A t contrast's maps at these voxels, and 0 where a source is -1."""
+        return NullMaps(picked(self._scores, sources), self._gram, self._overlap)
+
+    def plus(self, other: "NullMaps", share: float) -> "NullMaps":
+        """A t contrast's maps of two runs as those of one; ``other`` has ``share`` of the weight.
+
+        Each regressor of the pool is joined to one of the other run's.
+        """
+        size = len(self._gram)
+        scores, products, overlap = np.zeros_like(self._scores), np.zeros((size, size)), 0.0
+        # Every run draws the same regressors, so joining like to like would only repeat them.
+        for maps, part, shift in ((self, 1 - share, 1), (other, share, 0)):
+            order, weight = np.roll(np.arange(size), shift), float(np.sqrt(part))
+            along = maps._overlap[order]
+            whole = maps._gram[np.ix_(order, order)] + along @ along.T
+            length = float(np.sqrt(np.trace(whole) / size))
+            for row, source, own in zip(scores, order, along[:, 0].tolist(), strict=False):
+                row += (maps._pool[source] + own * maps._parts[0]) * (weight / length)
+            scores[size] += weight * maps._parts[0]
+            products += part * whole / length**2
+            overlap += part * along / length
+        joint = np.asarray(overlap)
+        scores[:size] -= joint.astype(np.float32) * scores[size]
+        return NullMaps(scores, products - joint @ joint.T, joint)
 
     def to_z(self, scores: F32) -> F32:
         return scores if self._table is None else interpolate(scores, self._table)
 
     def scores(self, numbers: Ints, within: Bools) -> Iterator[tuple[int, F32]]:
         """These surrogates' scores, 0 outside ``within``. A number always names the same one."""
-        state, pool, q = self._state, len(self._pool), len(self._parts)
+        pool, q = len(self._pool), len(self._parts)
         draws = np.random.default_rng(2).random((numbers.max() + 1, pool + 2 * q))[numbers]
         picks = np.argsort(draws[:, :pool], axis=1)[:, : 2 * q].copy()
         mix = np.repeat(np.eye(q), 2, axis=1) * np.where(draws[:, None, pool:] < 0.5, -1.0, 1.0)
-        along = mix @ state.overlap[picks]
-        covariance = mix @ state.gram[picks[:, :, None], picks[:, None, :]] @ mix.mT
+        along = mix @ self._overlap[picks]
+        covariance = mix @ self._gram[picks[:, :, None], picks[:, None, :]] @ mix.mT
         covariance += along @ along.mT + 1e-9 * np.eye(q)
         whiten = np.linalg.inv(np.linalg.cholesky(covariance))
         mixes, alongs = (whiten @ mix).astype(np.float32), (whiten @ along).astype(np.float32)
         for number, pick, weights, own in zip(numbers, picks, mixes, alongs, strict=True):
             root = np.empty(len(within), np.float32)
-            _mix(self._pool, pick, weights, self._parts, own, state.real.is_f, within, root)
+            _mix(self._pool, pick, weights, self._parts, own, self._is_f, within, root)
             yield int(number), root
 
 

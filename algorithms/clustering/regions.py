@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
 from boldstream.algorithms.core.jit import kernel
@@ -28,6 +29,14 @@ class Regions:
 def label(lattice: Lattice, members: Ints) -> Ints:
     """Number the 26-connected regions among these lattice voxels, from 0."""
     return _flood(lattice.places[members], lattice.size, lattice.row, lattice.plane)
+
+
+def with_rim(lattice: Lattice, marked: Bools) -> Bools:
+    """The marked voxels, and those that share a face with one."""
+    if not marked.any():
+        return marked
+    rimmed: Bools = lattice.take(ndimage.binary_dilation(lattice.image(marked)))
+    return rimmed
 
 
 def holding(lattice: Lattice, active: Bools, marked: Bools) -> Bools:

@@ -4,8 +4,9 @@ import math
 
 _SHARES = 20  # alpha is spent in this many equal shares
 _MOST_SURROGATES = 3999
-_RESERVE = 0.2  # of alpha, kept for a run that outlasts its plan
+_RESERVE = 0.2  # of alpha, kept for a run that outlasts its plan or is repeated
 _GROWTH = 1.18  # of the elapsed time from one look to the next, where there is no plan
+_PART, _LAST_PART = 1 / 8, 1 / 3  # of the alpha that is left, for a look in a repeat
 _DELAY = 3.0  # seconds that a calibration may take
 _SHORTEST_PARADIGM = 60.0  # seconds; events that end sooner are only the first of more to come
 
@@ -37,6 +38,11 @@ class Spending:
         self._last: int | None = None
         self._fractions = 0
 
+    @property
+    def alpha_left(self) -> float:
+        """What has not been spent, and is there for a repeat of the run."""
+        return self._left / (self._fractions + 1) / (self.surrogates + 1)
+
     def share(self, index: int, planned: int | None) -> float:
         """The shares to spend at this volume; 0 if no look is due. The plan may change any time."""
         # The last planned look is early enough to take effect on the last planned volume.
@@ -59,3 +65,23 @@ class Spending:
         spent = spare if in_plan and index >= final else 1
         self._left -= spent
         return float(spent)
+
+
+class RepeatSpending:
+    """Spends what earlier runs of ``seconds`` have left of alpha, on their map pooled with this.
+
+    Each look takes a part of what is left, so that any number of repeats stays within alpha.
+    """
+
+    def __init__(self, alpha_left: float, seconds: float, surrogates: int) -> None:
+        self.alpha_left, self._earlier, self._surrogates = alpha_left, seconds, surrogates
+        self._last = 0.0
+
+    def share(self, seconds: float, last: bool) -> float:
+        """The shares for a look after so many seconds of this run; 0 if too little is new."""
+        total = self._earlier + seconds
+        if total < _GROWTH * self._last and not last:
+            return 0.0
+        spent = self.alpha_left * (_LAST_PART if last else _PART)
+        self._last, self.alpha_left = total, self.alpha_left - spent
+        return spent * (self._surrogates + 1)

@@ -4,21 +4,24 @@ Fitted to the same voxels as the real design, they show what this subject's nois
 design's frequencies. `Surrogates` does the little that each volume needs; `NullMaps` does the rest.
 """
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from boldstream.algorithms.clustering.global_effect import global_percent
-from boldstream.algorithms.core.arrays import F32, F64
+from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.core.jit import kernel
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.glm.fixed_effects import Estimate
 from boldstream.algorithms.glm.hrf import regressor
 from boldstream.algorithms.glm.lags import HISTORY
 from boldstream.algorithms.glm.model import RecursiveGlm, Statistic
 from boldstream.algorithms.glm.noise import NoiseModel
 
-POOL = 96  # regressors that are fitted; each surrogate is the sum or difference of two
+_POOL = 96  # regressors that are fitted; each surrogate is the sum or difference of two
+BATCH = 8  # volumes that are best fitted at a time
 _CHUNK = 1024
 
 
@@ -27,6 +30,7 @@ class FitState:
     """What turns the pool's sums into maps that compare with a real one."""
 
     real: Statistic
+    estimate: Estimate | None
     noise: NoiseModel
     mean: F32  # each voxel's signal
     global_percent: float
@@ -52,8 +56,9 @@ class Surrogates:
     ``sums`` has their products with every voxel, ``[pool, voxels]``.
     """
 
-    def __init__(self, model: RecursiveGlm, pool: int) -> None:
-        self._model, self._rng = model, np.random.default_rng(1)
+    def __init__(self, model: RecursiveGlm, contrast: Contrast) -> None:
+        self._model, self._contrast, self._rng = model, contrast, np.random.default_rng(1)
+        pool = max(_POOL, 4 * len(contrast.rows) * len(model.design.bases))
         self._probe = model.probe(pool)
         self._white = self._rng.standard_normal((4 * model.lags, pool))
         self._taper = np.cos(np.pi / 2 * np.arange(model.lags + 1) / (model.lags + 1))
@@ -66,9 +71,9 @@ class Surrogates:
         typical = regressor([Event(0, 6)], model.tr * (0.5 + np.arange(64 + model.lags)))
         self._follow(np.correlate(typical, typical, "full")[len(typical) - 1 :])
 
-    def add(self, autocorrelation: F64 | None) -> None:
-        """Follow the model's latest update, given the contrast's autocorrelation, if any."""
-        if autocorrelation is not None:
+    def add(self) -> None:
+        """Follow the model's latest update."""
+        if (autocorrelation := self._model.autocorrelation(self._contrast)) is not None:
             self._follow(autocorrelation.mean(axis=0))
         steps = min(self._model.index - self._index, len(self._white))
         self._samples[np.arange(self._index + 1, self._model.index)[-HISTORY:] % HISTORY] = 0
@@ -86,14 +91,18 @@ class Surrogates:
         _add_products(np.array(self._pending, np.float32), residuals, self.sums)
         self._pending = []
 
-    def fit_state(self, real: Statistic, contrast: Contrast) -> FitState:
-        """A snapshot that later volumes leave untouched."""
+    def fit_state(self) -> FitState | None:
+        """A snapshot that later volumes leave untouched; None while there is no estimate."""
+        contrast = self._contrast
+        if (real := self._model.statistic(contrast)) is None:
+            return None
+        estimate = self._model.percent_with_error(contrast, real)
         recent = self._samples[(self._index - np.arange(HISTORY)) % HISTORY]
         residuals = self._model.probe_residuals(self._probe, recent)
         overlap = self._probe.along(real.directions[None]).T
         shared = global_percent(self._model, contrast)
         noise, mean = self._model.noise.snapshot(), self._model.mean()
-        return FitState(real, noise, mean, shared, residuals, self._gram.copy(), overlap)
+        return FitState(real, estimate, noise, mean, shared, residuals, self._gram.copy(), overlap)
 
     def _follow(self, autocorrelation: F64) -> None:
         # The taper widens the band a little, so that a few cycles already hold varied surrogates.
@@ -102,6 +111,22 @@ class Surrogates:
         power = np.maximum(2 * np.fft.rfft(tapered, taps).real - tapered[0], 0)
         self._filter = np.fft.fftshift(np.fft.irfft(np.sqrt(power), taps))
         self._filter /= np.linalg.norm(self._filter)
+
+
+FittedVolume = tuple[int, F32, F64, Bools | None]  # the arguments of `RecursiveGlm.update`
+
+
+def fit_with_surrogates(
+    model: RecursiveGlm, pools: Collection[Surrogates], volumes: Sequence[FittedVolume]
+) -> None:
+    """Give a few volumes to a model, and to the surrogates of each of its contrasts."""
+    residuals = np.empty((len(volumes), model.lattice.count), np.float32)
+    for row, volume in zip(residuals, volumes, strict=True):
+        row[:] = model.update(*volume)
+        for surrogates in pools:
+            surrogates.add()
+    for surrogates in pools:
+        surrogates.correlate(residuals)
 
 
 @kernel

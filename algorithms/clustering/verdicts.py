@@ -6,27 +6,28 @@ import numpy as np
 
 from boldstream.algorithms.clustering.calibration import Calibration
 from boldstream.algorithms.clustering.contextual import Clusterer
-from boldstream.algorithms.clustering.evidence import EvidenceMaps
+from boldstream.algorithms.clustering.evidence import BROAD, FOCAL, SHARP, WIDE, Evidence, Scale
 from boldstream.algorithms.clustering.extent import Outlook, extent, outlook
 from boldstream.algorithms.clustering.global_effect import GlobalEffect
 from boldstream.algorithms.clustering.settings import DetectionSettings
-from boldstream.algorithms.clustering.surrogates import POOL, FitState, Surrogates
 from boldstream.algorithms.core.arrays import F32, Bools
+from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.glm.bounds import excludes
-from boldstream.algorithms.glm.contrasts import Contrast
-from boldstream.algorithms.glm.model import RecursiveGlm
 
 # A new condition makes a contrast less precise for a while. No voxel is withdrawn until the
 # contrast's variance is back within this factor of its least.
 _LEAST_PRECISE = 1.15
+# The looks take turns: until something is confirmed, and from then on.
+_FINDING, MAPPING = (SHARP, WIDE, FOCAL), (BROAD, FOCAL)
 
 
 @dataclass(frozen=True)
 class Verdict:
     """What a look found. Arrays have a value per lattice voxel.
 
-    ``evidence`` is the map that was clustered at ``threshold``. ``outlook`` is None while nothing
-    is confirmed, and ``global_effect`` if it is not looked for.
+    ``evidence`` is the map that was clustered at ``threshold``. ``outlook`` is None until
+    something is confirmed and has been seen at both scales of `MAPPING`. ``global_effect`` is None
+    if it is not looked for.
     """
 
     threshold: float
@@ -37,84 +38,97 @@ class Verdict:
     outlook: Outlook | None
 
 
-class ContrastTest:
-    """One contrast of ``model``, from look to look. `surrogates` must follow each update."""
+class SequentialTest:
+    """One contrast from look to look, against so many ``surrogates``.
+
+    A test that pools runs begins with what the earlier ones had confirmed, as ``inherited``.
+    """
 
     def __init__(
-        self, model: RecursiveGlm, contrast: Contrast, settings: DetectionSettings, count: int
+        self,
+        lattice: Lattice,
+        settings: DetectionSettings,
+        surrogates: int,
+        inherited: Bools | None = None,
     ) -> None:
-        self._model, self.contrast, self._settings = model, contrast, settings
-        rows = len(contrast.rows) * len(model.design.bases)
-        self.surrogates = Surrogates(model, max(POOL, 4 * rows))
-        self._clusterer = Clusterer(model.lattice, settings.s)
-        self._calibration = Calibration(self._clusterer, count)
-        self._confirmed = np.zeros(model.lattice.count, bool)
-        self._least_variance, self._looks = np.inf, 0
-        # Each is the latest for the focal map and for the broad one.
-        self._thresholds: dict[bool, float] = {}
-        self._outlooks: dict[bool, Outlook] = {}
-
-    def fit_state(self) -> FitState | None:
-        """The fit as it stands, or None while the contrast cannot be estimated."""
-        real = self._model.statistic(self.contrast)
-        return None if real is None else self.surrogates.fit_state(real, self.contrast)
+        self._settings, self._clusterer = settings, Clusterer(lattice, settings.s)
+        self._calibration = Calibration(self._clusterer, surrogates)
+        self._is_pooled = inherited is not None
+        self._inherited = np.zeros(lattice.count, bool) if inherited is None else inherited
+        self._confirmed = self._inherited
+        self._least_variance = np.inf
+        self._scale: Scale | None = None  # of the latest look that spent something
+        self._thresholds: dict[Scale, float] = {}
+        self._outlooks: dict[Scale, Outlook] = {}
 
     def take_look(
-        self, maker: EvidenceMaps, search: Bools, share: float, growth: float
+        self, evidence: Evidence, search: Bools, share: float, growth: float, last: bool = False
     ) -> Verdict | None:
         """Spend ``share`` on finding seeds in ``search``; with 0, only bring the rest up to date.
 
-        ``growth`` is how many times its present length the run is expected to reach.
+        ``growth`` is how many times its present size the evidence is expected to reach. The
+        ``last`` planned look is at both scales of `MAPPING`.
         """
-        if (state := self.fit_state()) is None:
-            return None
-        self._looks += share > 0
-        # The focal and the broad map take turns, and a look with shares for both tests both.
-        turns = {self._looks % 2 == 0: share}
-        if share >= 2 and not self._settings.published:
-            turns = {True: share // 2, False: share - share // 2}
-        inside, evidence = search & (state.real.precision[0] > 0), {}
-        for focal, spent in turns.items():
-            maps, global_effect = maker.enhanced(self.surrogates.sums, state, focal)
-            evidence[focal], active = np.where(inside, maps.real, np.float32(-np.inf)), None
+        inside, real = search & evidence.known, {}
+
+        def at(scale: Scale) -> F32:
+            return np.where(inside, evidence.maps(scale).real, np.float32(-np.inf))
+
+        for scale, spent in self._turns(share, last).items():
+            real[scale], active = at(scale), None
             if spent:
-                active = self._calibration.test(maps, evidence[focal], search, spent)
-                self._thresholds[focal] = self._calibration.threshold
-            self._confirm(state, evidence[focal], active, focal)
-        if focal not in self._thresholds:
+                active = self._calibration.test(evidence.maps(scale), real[scale], search, spent)
+                self._scale, self._thresholds[scale] = scale, self._calibration.threshold
+            if self._settings.published:
+                self._confirmed = self._confirmed if active is None else active
+            elif self._calibration.seeds.any() or self._inherited.any():
+                drawn_on = real[scale] if scale in MAPPING else at(BROAD)
+                self._draw_regions(drawn_on, active, evidence.variance, scale == BROAD)
+            self._least_variance = min(self._least_variance, evidence.variance)
+        if not real:
             return None
         confirmed = self._confirmed
-        ruled_out = self._rule_out(maker, state) & ~confirmed
-        for kind, now in evidence.items() if confirmed.any() else ():
-            projected, threshold = now * np.float32(growth**0.5), self._thresholds[kind]
-            self._outlooks[kind] = outlook(
+        ruled_out = ruled_out_by(evidence, self._settings) & ~confirmed
+        for each in [each for each in real if each in MAPPING and confirmed.any()]:
+            projected, threshold = real[each] * np.float32(growth**0.5), self._thresholds[each]
+            self._outlooks[each] = outlook(
                 self._clusterer, projected, threshold, confirmed, ruled_out
             )
-        ahead = Outlook.worst(self._outlooks.values()) if confirmed.any() else None
+        is_mapped = confirmed.any() and len(self._outlooks) == len(MAPPING)
         return Verdict(
-            self._thresholds[focal], evidence[focal], confirmed, ruled_out, global_effect, ahead
+            self._thresholds[scale],
+            real[scale],
+            confirmed,
+            ruled_out,
+            evidence.global_effect,
+            Outlook.worst(self._outlooks.values()) if is_mapped else None,
         )
 
-    def _confirm(self, state: FitState, evidence: F32, active: Bools | None, focal: bool) -> None:
-        before = self._confirmed
-        if self._settings.published:
-            self._confirmed = before if active is None else active
-            return
-        self._least_variance = min(self._least_variance, state.real.variance)
-        found = extent(self._clusterer, evidence, self._calibration.seeds, before)
-        # A focal map understates the middle of a wide region, so it withdraws nothing either.
-        if focal or state.real.variance > _LEAST_PRECISE * self._least_variance:
+    def _turns(self, share: float, last: bool) -> dict[Scale, float]:
+        """The scales of this look, and what each may spend."""
+        if not share:
+            return {self._scale: 0.0} if self._scale else {}
+        if last and not self._settings.published:
+            half = share // 2 or share / 2
+            return {FOCAL: half, BROAD: share - half}
+        is_finding = not (self._calibration.seeds.any() or self._is_pooled)
+        turns = _FINDING if is_finding and not self._settings.published else MAPPING
+        following = turns.index(self._scale) + 1 if self._scale in turns else 0
+        return {turns[following % len(turns)]: share}
+
+    def _draw_regions(
+        self, real: F32, active: Bools | None, variance: float, may_withdraw: bool
+    ) -> None:
+        before, seeds = self._confirmed, self._calibration.seeds
+        found = extent(self._clusterer, real, seeds, before, self._inherited)
+        # Only the broad map withdraws: a focal one understates the middle of a wide region.
+        if not may_withdraw or variance > _LEAST_PRECISE * self._least_variance:
             found = found | before
         self._confirmed = found if active is None else found | active
 
-    def _rule_out(self, maker: EvidenceMaps, state: FitState) -> Bools:
-        found = self._model.percent_with_error(self.contrast, state.real)
-        if found is None:  # an F contrast has no size
-            return np.zeros(self._model.lattice.count, bool)
-        (effect, error), settings = found, self._settings
-        # A fall of the whole brain must not hide a rise.
-        effect -= np.minimum(maker.shared_scores(state)[0], 0) * error
-        error *= maker.noise_beyond_model(self.surrogates.sums, state)
-        return excludes(
-            effect, error, settings.least_effect_percent, settings.alpha, state.real.dof
-        )
+
+def ruled_out_by(evidence: Evidence, settings: DetectionSettings) -> Bools:
+    if (bound := evidence.bound) is None:
+        return np.zeros_like(evidence.known)
+    least = settings.least_effect_percent
+    return excludes(bound.effect, bound.error, least, settings.alpha, bound.dof)

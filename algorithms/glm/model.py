@@ -12,6 +12,7 @@ from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.glm.contrasts import ALL, Contrast
 from boldstream.algorithms.glm.design import Drift, TaskDesign
 from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.glm.fixed_effects import Estimate
 from boldstream.algorithms.glm.hrf import BASES, HrfName
 from boldstream.algorithms.glm.lags import HISTORY, LaggedDesign
 from boldstream.algorithms.glm.least_squares import Factors, Projections, Rotations
@@ -173,8 +174,8 @@ class RecursiveGlm:
         change, total = self._voxels.at(directions[:, 0], voxels), self._total[voxels]
         return (100 * self.fitted * change / np.where(total > 0, total, np.inf)).astype(np.float32)
 
-    def percent_with_error(self, contrast: Contrast, real: Statistic) -> tuple[F32, F32] | None:
-        """`percent_change` and its standard error, which is 0 where there is no statistic."""
+    def percent_with_error(self, contrast: Contrast, real: Statistic) -> Estimate | None:
+        """`percent_change` with its standard error. An F contrast has none."""
         if (directions := self._directions(contrast, heights=True)) is None:
             return None
         lengths = np.linalg.norm(directions[:, 0], axis=1).astype(np.float32)
@@ -182,7 +183,8 @@ class RecursiveGlm:
         known = (precision > 0) & (mean > 0)
         percent = 100 / np.where(known, mean, np.inf)
         error = percent * np.repeat(lengths, self._slice_sizes) / np.where(known, precision, 1)
-        return percent * self._voxels.along(directions)[0].astype(np.float32), error
+        effect = percent * self._voxels.along(directions)[0].astype(np.float32)
+        return Estimate(effect, error, real.z, real.dof)
 
     def probe(self, count: int) -> Projections:
         """Room for ``count`` more series, to be fitted with the middle slice's design."""

@@ -177,7 +177,7 @@ class Analysis:
         """A job for any thread that lists all of a map's regions, with their p-values."""
         affine = self._geometry.affine
         tiers = [
-            (tier, regions, means, self.mapper.region_p(name, tier, regions))
+            (tier, regions, means, self.mapper.region_p(name, found, tier, regions))
             for tier, regions, means in self._regions_by_tier(name, found)
         ]
         return lambda: [

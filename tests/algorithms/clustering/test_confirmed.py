@@ -129,7 +129,7 @@ def test_corrected_p_is_even_under_the_null():
     for seed in range(40):
         mapper, maps = run(seed, alpha=0.25)
         regions = find_regions(LATTICE, maps[-1].active[tier], maps[-1].z, np.eye(4))
-        smallest.append(min(mapper.region_p("c", tier, regions)(), default=1))
+        smallest.append(min(mapper.region_p("c", maps[-1], tier, regions)(), default=1))
     assert stats.kstest(smallest, "uniform", alternative="greater").pvalue > 0.02
     assert min(smallest) < 0.15
 
