@@ -4,7 +4,7 @@ import math
 
 _SHARES = 20  # alpha is spent in this many equal shares
 _MOST_SURROGATES = 3999
-_RESERVE = 0.2  # of alpha, kept for a run that outlasts its plan or is repeated
+RESERVE = 0.2  # of alpha, kept for a run that outlasts its plan or is repeated
 _GROWTH = 1.18  # of the elapsed time from one look to the next, where there is no plan
 _PART, _LAST_PART = 1 / 8, 1 / 3  # of the alpha that is left, for a look in a repeat
 _DELAY = 3.0  # seconds that a calibration may take
@@ -34,7 +34,7 @@ class Spending:
         self.shares = int(alpha * (self.surrogates + 1) + 1e-9)
         self.delay = max(2, math.ceil(_DELAY / tr))  # volumes from a look to its taking effect
         self._left = self.shares
-        self._reserve = max(1, round(_RESERVE * self.shares))
+        self._reserve = max(1, round(RESERVE * self.shares))
         self._last: int | None = None
         self._fractions = 0
 

@@ -97,6 +97,24 @@ class ReferenceFinder:
         return self._candidates > self._patience or is_settled(earlier, volume)
 
 
+class Conditioner:
+    """Smooths an aligned volume and scales its mean to the reference's, if either is wanted."""
+
+    def __init__(
+        self, reference: F32, lattice: Lattice, affine: F64, smoothing_mm: float, scale: bool
+    ) -> None:
+        self._mean = float(reference.mean(dtype=np.float64)) if scale else None
+        self._smooth = None
+        if smoothing_mm:
+            self._smooth = Smoother(lattice, voxel_sizes(affine), smoothing_mm)
+
+    def __call__(self, aligned: F32) -> F32:
+        values = self._smooth(aligned) if self._smooth else aligned
+        if self._mean is not None and (mean := float(aligned.mean(dtype=np.float64))) > 0:
+            return values * np.float32(self._mean / mean)
+        return values
+
+
 class Preprocessor:
     """Aligns a run's volumes, given in order, to ``reference`` and judges each."""
 
@@ -118,10 +136,9 @@ class Preprocessor:
         inside = lattice.take(reference)
         self.gain = gain_for(inside)
         self.reference: F32 = inside * np.float32(self.gain)
-        self._mean = float(self.reference.mean(dtype=np.float64))
-        self._smooth = None
-        if settings.smoothing_mm:
-            self._smooth = Smoother(lattice, voxel_sizes(affine), settings.smoothing_mm)
+        self._condition = Conditioner(
+            self.reference, lattice, affine, settings.smoothing_mm, settings.global_scaling
+        )
         self._raw = reference
         self._previous = self._clean = self.reference
         self._motion: F64 | None = None
@@ -160,12 +177,9 @@ class Preprocessor:
         if not excluded:
             self._clean = aligned
 
-        mean = float(aligned.mean(dtype=np.float64))
-        values = self._smooth(aligned) if self._smooth else aligned
-        if self._settings.global_scaling and mean > 0:
-            values = values * np.float32(self._mean / mean)
+        values = self._condition(aligned)
         lost = self._unseen > _MOST_UNSEEN * self._count if self._any_unseen else None
-        signal = mean / self.gain
+        signal = float(aligned.mean(dtype=np.float64)) / self.gain
         return Prepared(motion, moved, dvars, signal, aligned, values, lost, excluded, filtered)
 
     def _without_breathing(self, motion: F64) -> float | None:

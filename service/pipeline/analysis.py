@@ -24,6 +24,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.design import TaskDesign
 from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.glm.fixed_effects import Estimate
 from boldstream.algorithms.glm.model import ModelSettings, RecursiveGlm
 from boldstream.algorithms.motion import brain_mask
 from boldstream.algorithms.motion.rigid import head_scale
@@ -135,8 +136,14 @@ class Analysis:
             self.search = self._search()
             self.mapper.search_in(self.search)
 
-    def effect_images(self, name: str) -> dict[str, F32]:
-        """A t contrast's percent change, estimate and variance, which is 0 where there is none."""
+    def effect_images(self, name: str, pooled: Estimate | None = None) -> dict[str, F32]:
+        """A t contrast's percent change, estimate and variance, which is 0 where there is none.
+
+        Runs differ in their units, so the estimate of ``pooled`` ones is in percent too.
+        """
+        if pooled:
+            in_percent = {"psc": pooled.effect, "effect": pooled.effect, "variance": pooled.error**2}
+            return {key: self.image(each) for key, each in in_percent.items()}
         contrast, found = self.contrasts[name], self.mapper.statistic(name)
         change, estimate = self.model.percent_change(contrast), self.model.estimate(contrast)
         if change is None or estimate is None or found is None:
@@ -195,7 +202,11 @@ class Analysis:
                 regions = find_regions(
                     self.lattice, found.active[tier], found.z, self._geometry.inner.affine
                 )
-                change = self.model.percent_change(self.contrasts[name], regions.members)
+                change = (
+                    found.pooled.effect[regions.members]
+                    if found.pooled
+                    else self.model.percent_change(self.contrasts[name], regions.members)
+                )
                 yield (
                     tier,
                     regions,

@@ -18,6 +18,7 @@ from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.algorithms.preprocessing.preprocessor import Prepared, ReferenceFinder
 from boldstream.service.inputs.events import check_onsets
 from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
+from boldstream.service.pipeline.earlier import EarlierRuns
 from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.pipeline.outputs import OUTPUTS, Output
 from boldstream.service.pipeline.plan import Plan
@@ -90,10 +91,12 @@ class Pipeline:
         self._region_effects: RegionEffects | None = None
         self._outputs: list[Output] = []
         self.reference_index: int | None = None
+        self.earlier, self._pooled_only = EarlierRuns(), False
         # These describe the latest volume.
         self.index = -1
         self.prepared: Prepared | None = None
         self.found: dict[str, ContrastMap] = {}
+        self.pooled: dict[str, ContrastMap] = {}  # together with the `earlier` runs
         self._analysed: AnalysedVolume | None = None
         self._missing = 0
         self._tables_from = 0
@@ -140,12 +143,16 @@ class Pipeline:
             return
         if self.analysis and self._analysed:
             self.found = self.analysis.mapper.maps(self.index)
+            if self._pooled_only:
+                self.found |= self.analysis.mapper.pooled_maps()
             self._analysed = replace(self._analysed, maps=self.found)
         for contrast in self.contrasts:
             found = self.map(contrast.name)
             self.stopwatch.lap("detection")
             yield found
             self.stopwatch.lap("publish")
+        if self.analysis and not self._pooled_only:
+            self.pooled = self.analysis.mapper.pooled_maps()
 
     def measure_quality(self) -> Quality:
         """Do the second half of `process`: the figures and outputs of the volume just analysed."""
@@ -189,6 +196,20 @@ class Pipeline:
         self.analysis.place(masks)
         self._region_effects.follow(self.setup.carried)
 
+    def build_on(self, earlier: EarlierRuns, pooled_only: bool = False) -> None:
+        """Also map this run together with earlier ones, from the next volume on.
+
+        Parameters
+        ----------
+        earlier : EarlierRuns
+            These replace any that were given before.
+        pooled_only : bool
+            Let the pooled maps stand in place of this run's own.
+        """
+        assert self.analysis
+        self.earlier, self._pooled_only, self.pooled = earlier, pooled_only, {}
+        self.analysis.mapper.build_on(earlier.contrasts)
+
     @property
     def placing_due(self) -> bool:
         """Whether it is time for `place`.
@@ -230,21 +251,24 @@ class Pipeline:
         """
         self._tables_from = index
 
-    def final_map(self, name: str) -> Callable[[], Map]:
+    def final_map(self, name: str, pooled: bool = False) -> Callable[[], Map]:
         """Make a job for any thread that gives the latest map with all its regions and p-values.
 
         Parameters
         ----------
         name : str
             The contrast's name.
+        pooled : bool
+            As for `map`.
         """
-        latest, found = self.map(name), self.found.get(name)
+        latest = self.map(name, pooled=pooled)
+        found = (self.pooled if pooled else self.found).get(name)
         if self.analysis is None or found is None:
             return lambda: latest
         table = self.analysis.final_table(name, found)
         return lambda: msgspec.structs.replace(latest, regions=table())
 
-    def map(self, name: str, final: bool = False) -> Map:
+    def map(self, name: str, final: bool = False, pooled: bool = False) -> Map:
         """Give a contrast's latest map.
 
         Parameters
@@ -253,10 +277,13 @@ class Pipeline:
             The contrast's name.
         final : bool
             Include all regions and their corrected p-values, which takes seconds.
+        pooled : bool
+            Give the map of this run together with those that it builds on.
         """
         if final:
-            return self.final_map(name)()
-        geometry, analysis, found = self.geometry, self.analysis, self.found.get(name)
+            return self.final_map(name, pooled)()
+        geometry, analysis = self.geometry, self.analysis
+        found = (self.pooled if pooled else self.found).get(name)
         head = self.run, self.index, name, geometry.shape, geometry.affine
         if analysis is None or found is None:
             nothing = np.packbits(geometry.blank(np.bool_).ravel("F"))
