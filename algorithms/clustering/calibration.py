@@ -13,7 +13,8 @@ from boldstream.algorithms.core.arrays import F32, Bools
 _TAIL = 10  # critical values from which the tail's slope is read
 # Real noise has bursts, and peaks at single frequencies, which a design can match better than any
 # surrogate. Without this margin, real scans gave twice the false alarms of simulated noise.
-_MARGIN = 1.07
+# Most of that excess comes in the first cycles, so the last planned look needs less.
+_MARGIN, _LAST_MARGIN = 1.07, 1.03
 _STEPS = 3  # down, in one look
 _WORTH_A_STEP = 0.1  # of the seeds so far
 
@@ -34,8 +35,9 @@ class Calibration:
         self.seeds = np.zeros(clusterer.lattice.count, bool)
         self.threshold = np.inf
 
-    def test(self, maps: NullMaps, real: F32, search: Bools, share: float) -> Bools:
+    def test(self, maps: NullMaps, real: F32, search: Bools, share: float, last: bool) -> Bools:
         """Spend ``share`` on this look, and give the regions of ``real`` that pass."""
+        margin = _LAST_MARGIN if last else _MARGIN
         for _ in range(_STEPS):
             before = int(self.seeds.sum())
             top = self._highest(maps, search & ~self.seeds, int(share) or _TAIL)
@@ -47,7 +49,7 @@ class Calibration:
             self._clusterer.load(real)
             # Voxels next to those that pass need no margin. Further ones do, or a resting network
             # that falls just short would get in by touching a true region.
-            passed, lattice = self._clusterer.active(_MARGIN * threshold), self._clusterer.lattice
+            passed, lattice = self._clusterer.active(margin * threshold), self._clusterer.lattice
             near = with_rim(lattice, passed)
             active = holding(lattice, self._clusterer.active(threshold) & near, passed)
             self.seeds = self.seeds | active
@@ -55,7 +57,7 @@ class Calibration:
                 break
         if share >= 1:
             self._in_play[[number for _, number in top]] = False
-        self.threshold = _MARGIN * threshold
+        self.threshold = margin * threshold
         return active
 
     def _highest(self, maps: NullMaps, within: Bools, count: int) -> list[tuple[float, int]]:
