@@ -7,7 +7,16 @@ from typer import Argument, Option, Typer
 
 from boldstream.service.cli.output import plain, progress
 
-app = Typer(help="Learn and label subcortical regions.", rich_markup_mode=None)
+app = Typer(help="List the names of regions, or learn an atlas of your own.", rich_markup_mode=None)
+
+
+@app.command()
+def names() -> None:
+    """List the regions that a protocol can name."""
+    from boldstream.service.protocols.structures import atlas_names
+
+    print("\n".join(atlas_names(sided=False)))
+    print('\nPut left or right in front for one side, as in { atlas = "left precentral gyrus" }.')
 
 
 @app.command()

@@ -67,11 +67,13 @@ def print_summary(summary: "Summary") -> None:
             f"{plain(name)}: {contrast.confirmed:,} voxels confirmed, "
             f"{contrast.provisional:,} provisional, {contrast.ruled_out or 0:,} ruled out"
         )
+        if contrast.whole_brain:
+            print(f"  laterality {contrast.whole_brain}")
         for detector, found in contrast.detectors.items():
             print(f"  {detector}: {found.voxels:,} voxels. {found.note}")
         for region in [r for r in contrast.regions if r.tier == "confirmed"][:_SHOWN]:
             place = ", ".join(f"{round(mm)}" for mm in region.centroid_mm)
             print(
                 f"  {region.voxels:6,} voxels around ({place}) mm, peak z {region.peak_z:.1f}, "
-                f"corrected p {region.p_corrected:.3f}"
+                f"corrected p {region.p_corrected:.3f}" + f": {region.label}" * bool(region.label)
             )

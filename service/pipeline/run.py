@@ -11,11 +11,13 @@ from time import perf_counter
 from msgspec.structs import replace
 
 from boldstream.algorithms.core.arrays import F32, Ints
+from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.quality.carpet import Carpet
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.pipeline.advice.adviser import Adviser
 from boldstream.service.pipeline.alerts import AlertLog
+from boldstream.service.pipeline.anatomy.names import Parcellation, TemplateFit
 from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
 from boldstream.service.pipeline.confounds import ConfoundTable
 from boldstream.service.pipeline.snapshot import (
@@ -71,6 +73,7 @@ class Run:
         self.ended_by: str | None = None
         self.brain: Brain | None = None
         self.coregistration: Future[Coregistration] | None = None
+        self.template_fit: TemplateFit | None = None  # from the reference on
         self.timing: Timing | None = None  # of the latest volume
         self._rows: list[Published] = []
         self._series: aligned_series.AlignedSeriesWriter | None = None
@@ -90,6 +93,8 @@ class Run:
         """A volume's maps, each as soon as it is ready. ``arrived`` is a `perf_counter` time."""
         self._arrived, self._maps = arrived or perf_counter(), {}
         for found in self._pipeline.analyse(volume):
+            if parcellation := self.parcellation:
+                found = parcellation.named(found)
             self._maps[found.contrast] = found
             yield found
 
@@ -193,6 +198,13 @@ class Run:
         result = self.coregistration
         return result.result().anatomy if result and result.done() else None
 
+    @property
+    def parcellation(self) -> Parcellation | None:
+        """Names and sides for maps in the run's space, once the background has found them."""
+        result, fit = self.coregistration, self.template_fit
+        through_t1 = result.result().parcellation if result and result.done() else None
+        return through_t1 or (fit.ready if fit else None)
+
     # For a replay of the journal.
 
     def skip_tables_before(self, index: int) -> None:
@@ -233,6 +245,7 @@ class Run:
             regions=self._regions,
             study=self.study,
             anatomy=self.anatomy,
+            parcellation=self.parcellation,
             slice_times=geometry.slice_times,
             kind=pipeline.kind,
             confounds=pipeline.analysis.confounds if pipeline.analysis else ConfoundTable(),
@@ -256,6 +269,7 @@ class Run:
             analysis.image(analysis.search) if analysis and analysis.search is not None else None,
             self._series,
             self.coregistration,
+            self.template_fit,
         )
 
     def align(self, volume: Volume) -> F32:
@@ -281,6 +295,7 @@ class Run:
                 image = self._pipeline.geometry.inner.turn_back(analysis.reference)
                 first = self._pipeline.reference_index or 0
                 self.brain = Brain(first, image, analysis.brain, self._series)
+                self.template_fit = TemplateFit(Image(image, self.affine), analysis.brain)
             self._series.add(quality.index, prepared.aligned)
             carpet = self._carpet.column(prepared.aligned).tobytes()
             if analysis.regions.keys() != self._regions.keys():

@@ -12,6 +12,7 @@ from nibabel.affines import apply_affine
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints, Shape
 from boldstream.algorithms.core.lattice import Lattice
+from boldstream.service.pipeline.anatomy.names import Parcellation, TemplateFit
 from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
 from boldstream.service.pipeline.confounds import ConfoundTable
 from boldstream.service.protocols.schema import Protocol
@@ -76,6 +77,7 @@ class Snapshot:
     saved: bool = False
     study: str | None = None
     anatomy: Anatomy | None = None
+    parcellation: Parcellation | None = None
     slice_times: tuple[float, ...] | None = None
     kind: str = BOLD
     confounds: ConfoundTable = field(default_factory=ConfoundTable)
@@ -133,3 +135,4 @@ class FinalState:
     search: Bools | None
     series: AlignedSeriesWriter | None
     coregistration: Future[Coregistration] | None
+    template_fit: TemplateFit | None = None

@@ -10,7 +10,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.hrf import HrfName
 from boldstream.service.inputs.settings import Section, at, listed, require
 from boldstream.service.protocols.rules.rule import Rule, check_rules
-from boldstream.service.protocols.structures import label_numbers
+from boldstream.service.protocols.structures import atlas_file, atlas_region, is_deep
 from boldstream.streaming.messages import checks, limits
 
 Positive = Annotated[float, Meta(gt=0, le=1e6)]
@@ -163,6 +163,11 @@ class Protocol(Section, frozen=True):
             quality = replace(quality, usable_fd_mm=round(quality.usable_fd_mm * scale, 6))
         return replace(self, preprocessing=steps, quality=quality)
 
+    def in_standard_atlas(self, region: RegionSpec) -> bool:
+        """Whether a region is of the standard atlas. A site's own atlas has the first claim."""
+        own = self.anatomy.atlas and is_deep(region.atlas or "")
+        return isinstance(region.atlas, str) and not own
+
     def check(self) -> None:
         """Raise `SettingError` for what the types cannot say."""
         with at("tr"):
@@ -181,9 +186,10 @@ class Protocol(Section, frozen=True):
                 require(name, self.regions, "region")
         for name, region in self.regions.items():
             with at("regions", name):
-                if region.atlas is not None:
-                    label_numbers(region.atlas)
-                if region.space in ("atlas", "template") and not getattr(
+                if self.in_standard_atlas(region):
+                    atlas_region(str(region.atlas))
+                    atlas_file()
+                elif region.space in ("atlas", "template") and not getattr(
                     self.anatomy, region.space
                 ):
                     raise InputError(f"this region needs {region.space} to be set under [anatomy]")

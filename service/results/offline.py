@@ -59,9 +59,11 @@ def analyze(
 
 def _coregister(run: Run) -> None:
     """Do what the service does in the background, but wait for it, and stop at a problem."""
+    if run.template_fit:
+        run.template_fit.result()
     if run.coregistration is None and run.brain and ("t1" in run.setup.files or run.setup.carried):
         epi = Image(run.brain.reference, run.affine)
-        found = coregistration_job(run.setup, epi, run.brain.mask)()
+        found = coregistration_job(run.setup, epi, run.brain.mask, fit=run.template_fit)()
         if found.problems:
             raise InputError(found.problems[0])
         run.await_coregistration(result := Future[Coregistration]())

@@ -55,13 +55,16 @@ class CoregistrationWorker:
     def poll(self, live: LiveRun) -> list[Outbound]:
         """Start a run's coregistration, or use its result, if either is due. It never waits."""
         run, alerts = live.run, []
+        if (fit := run.template_fit) and not fit.started:
+            fit.started = True
+            self._submit(fit.result)
         if run.coregistration is None and run.brain:
             sent = self._sent(run.study)
             # A T1 that is yet to come still has until the regions are due.
             if sent or "t1" in run.setup.files or run.placing_due or _needs_no_t1(run):
                 run.await_coregistration(result := Future[Coregistration]())
                 epi = Image(run.brain.reference, run.affine)
-                job = coregistration_job(run.setup, epi, run.brain.mask, sent)
+                job = coregistration_job(run.setup, epi, run.brain.mask, sent, fit)
                 self._submit(partial(_settle, result, job))
         if run.coregistration and run.coregistration.done():
             found = run.coregistration.result()
@@ -93,8 +96,9 @@ class CoregistrationWorker:
 
 
 def _needs_no_t1(run: Run) -> bool:
-    setup = run.setup
-    return {setup.protocol.regions[name].space for name in setup.carried} == {"run"}
+    protocol = run.setup.protocol
+    regions = [protocol.regions[name] for name in run.setup.carried]
+    return bool(regions) and all(r.space == "run" or protocol.in_standard_atlas(r) for r in regions)
 
 
 def _settle(future: Future[Coregistration], job: Callable[[], Coregistration]) -> None:

@@ -16,6 +16,8 @@ EVENTS = "desc-modelled_events.tsv"
 TIMELINE = "timeline.jsonl"
 ALERTS = "alerts.jsonl"
 T1 = "desc-brain_T1w.nii.gz"
+ATLAS = "desc-atlas_dseg.nii.gz"
+ATLAS_NAMES = "desc-atlas_dseg.tsv"
 CONNECTIVITY = "connectivity.json"
 REPORT = "report.html"
 

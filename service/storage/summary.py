@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import msgspec
 from msgspec import Struct
@@ -22,6 +22,37 @@ class DetectorSummary(Struct):
     note: str
 
 
+class Laterality(Struct, frozen=True):
+    """(L - R) / (L + R) in the whole brain or a pair of regions, with its 95% interval."""
+
+    WHOLE: ClassVar[str] = "whole brain"
+
+    region: str
+    index: float
+    low: float
+    high: float
+
+    @property
+    def side(self) -> str:
+        """What the interval allows one to say. An index within 0.2 of zero counts as both sides."""
+        if (self.low > 0 and self.index > 0.2) or (self.high < 0 and self.index < -0.2):
+            return "left" if self.index > 0 else "right"
+        return (
+            "both sides"
+            if max(-self.low, self.high) <= 0.5 and abs(self.index) <= 0.2
+            else "unclear"
+        )
+
+    def __str__(self) -> str:
+        return f"{self.index:+.2f} (95% interval {self.low:+.2f} to {self.high:+.2f}): {self.side}"
+
+
+class NamesSummary(Struct):
+    source: str | None  # the image that was fitted to the template: "epi" or "t1"
+    why_not: str | None
+    midline: list[float] | None  # ax + by + cz + d is how far RAS+ mm lie to its right
+
+
 class ContrastSummary(Struct):
     file: str  # stands for the contrast in file names
     expression: str
@@ -35,6 +66,11 @@ class ContrastSummary(Struct):
     detectors: dict[str, DetectorSummary] = {}
     spm99_dof: float | None = None
     ruled_out: int | None = None  # format 1 has no such voxels
+    laterality: list[Laterality] = []
+
+    @property
+    def whole_brain(self) -> Laterality | None:
+        return next((each for each in self.laterality if each.region == Laterality.WHOLE), None)
 
 
 class Summary(Struct, kw_only=True):
@@ -65,6 +101,8 @@ class Summary(Struct, kw_only=True):
     t1_agreement: float | None = None
     kind: str = BOLD
     confounds: list[str] | None = None  # the modelled ones; in format 1, the settings tell
+    laterality: dict[str, float | None] = {}  # of the whole brain, by contrast
+    names: NamesSummary | None = None
     files: list[str] = []
 
     def write(self, folder: Path) -> None:

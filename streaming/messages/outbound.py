@@ -36,6 +36,9 @@ class Region(Struct, frozen=True):
         The corrected p-value, once the run is saved.
     template_mm : tuple of 3 float, optional
         The peak's position in the template, in mm, if the run is registered to one.
+    label : str, optional
+        Its anatomical name with its side, such as "left precentral gyrus", once the run has been
+        fitted to the atlas. Several names are joined by "; ", with the peak's first.
     """
 
     tier: Literal["confirmed", "provisional"]
@@ -47,6 +50,7 @@ class Region(Struct, frozen=True):
     percent_change: float | None = None
     p_corrected: float | None = None
     template_mm: tuple[float, float, float] | None = None
+    label: str | None = None
 
 
 class BrainMap(Struct, frozen=True, eq=False, dict=True):

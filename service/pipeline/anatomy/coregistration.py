@@ -9,13 +9,15 @@ from scipy import ndimage
 
 from boldstream.algorithms.anatomy.linear import coregister
 from boldstream.algorithms.core.arrays import F64, Bools
-from boldstream.algorithms.core.resampling import Image, moved
+from boldstream.algorithms.core.resampling import Image, inverse, moved
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.between_runs import align
+from boldstream.service.pipeline.anatomy.names import Parcellation, TemplateFit
 from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
 from boldstream.service.pipeline.anatomy.subject import Subject, setting_file
+from boldstream.service.protocols.schema import MNI152
 from boldstream.service.protocols.setup import Setup, StoredMask
-from boldstream.service.protocols.structures import label_numbers
+from boldstream.service.protocols.structures import atlas_file, label_numbers, template_file
 from boldstream.service.storage import layout
 from boldstream.streaming.files.images import read_image
 
@@ -24,7 +26,7 @@ _AROUND_MM = 5.0
 
 
 def coregister_run(
-    setup: Setup, epi: Image, brain: Bools, subject: Callable[[], Subject | None]
+    setup: Setup, epi: Image, brain: Bools, subject: Callable[[], Subject | None], fit: TemplateFit
 ) -> Coregistration:
     """Register a run to its T1 and template, and bring the protocol's regions into it.
 
@@ -45,6 +47,7 @@ def coregister_run(
                 anatomy = Anatomy(shown, agreement, lambda p: warp.to_template(moved(to_t1, p)))
     except InputError as error:
         problems.append(f"The {'template' if who else 'T1'} is not used: {error}.")
+    through_t1 = _parcellation(setup, who, to_t1, Image(brain, epi.affine), fit) if who else None
 
     @cache
     def seen_from(space: str, file: str) -> F64:
@@ -64,13 +67,15 @@ def coregister_run(
     for name in setup.carried:
         spec, mask = setup.protocol.regions[name], np.zeros(brain.shape, bool)
         try:
-            there = seen_from(spec.space, f"region {name}" if spec.space == "run" else "")
-            if spec.atlas is not None and who:
-                mask[brain] = np.isin(who.labels(setup).at(there, 0), label_numbers(spec.atlas))
+            there = partial(seen_from, spec.space, f"region {name}" if spec.space == "run" else "")
+            if setup.protocol.in_standard_atlas(spec):
+                mask = (through_t1 or fit.result()).region(str(spec.atlas))
+            elif spec.atlas is not None and who:
+                mask[brain] = np.isin(who.labels(setup).at(there(), 0), label_numbers(spec.atlas))
             elif spec.mask:
-                mask[brain] = Image(*setup.masks[name].unpack()).at(there, 0) > 0
+                mask[brain] = Image(*setup.masks[name].unpack()).at(there(), 0) > 0
             else:
-                distances = np.linalg.norm(there - np.array(spec.centre_mm), axis=1)
+                distances = np.linalg.norm(there() - np.array(spec.centre_mm), axis=1)
                 mask[brain] = distances <= (spec.radius_mm or 0)
             if not mask.any():
                 raise InputError("none of it is within the scanned brain")
@@ -78,7 +83,22 @@ def coregister_run(
         except InputError as error:
             instead = " The whole brain is searched instead." * (name in setup.search)
             problems.append(f"Region {name!r} is left out: {error}.{instead}")
-    return Coregistration(anatomy, masks, problems)
+    return Coregistration(anatomy, masks, problems, through_t1)
+
+
+def _parcellation(
+    setup: Setup, who: Subject, to_t1: F64, brain: Image, fit: TemplateFit
+) -> Parcellation | None:
+    """Go through the T1 if the EPI does not fit, or if the protocol has the T1 warped anyway."""
+    if (setup.protocol.anatomy.template or "").lower() != MNI152 and fit.result().structures:
+        return None
+    try:
+        atlas_file()
+        warp = who.warp_to(template_file())
+    except InputError:
+        return None
+    matrix = inverse(warp.matrix) @ to_t1
+    return Parcellation.of(brain, lambda p: warp.to_template(moved(to_t1, p)), matrix, "t1")
 
 
 def _underlay(t1: Image, to_t1: F64, brain: Image) -> Image:
@@ -94,7 +114,11 @@ def _underlay(t1: Image, to_t1: F64, brain: Image) -> Image:
 
 
 def coregistration_job(
-    setup: Setup, epi: Image, brain: Bools, sent: Callable[[], Subject] | None = None
+    setup: Setup,
+    epi: Image,
+    brain: Bools,
+    sent: Callable[[], Subject] | None = None,
+    fit: TemplateFit | None = None,
 ) -> Callable[[], Coregistration]:
     """The slow work for a run's reference and mask. ``sent`` gives the scanner's T1, if any."""
 
@@ -103,7 +127,7 @@ def coregistration_job(
             return sent() if sent else None
         return _from_file(name, Path(name).stat().st_mtime_ns if Path(name).exists() else 0)
 
-    return partial(coregister_run, setup, epi, brain, subject)
+    return partial(coregister_run, setup, epi, brain, subject, fit or TemplateFit(epi, brain))
 
 
 @lru_cache(1)

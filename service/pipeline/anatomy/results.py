@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from boldstream.algorithms.core.resampling import Image, Mapping
+from boldstream.service.pipeline.anatomy.names import Parcellation
 from boldstream.service.protocols.setup import StoredMask
 from boldstream.streaming import Region
 
@@ -36,8 +37,10 @@ class Coregistration:
     """The result of a run's coregistration.
 
     ``masks`` has the carried regions that were found; ``problems`` says why others were not.
+    ``parcellation`` is there if the atlas was brought in through the T1.
     """
 
     anatomy: Anatomy | None = None
     masks: dict[str, StoredMask] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
+    parcellation: Parcellation | None = None

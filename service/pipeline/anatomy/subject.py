@@ -1,7 +1,6 @@
 """One T1, and the slow work on it that every run of the visit can share."""
 
 from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,11 +12,10 @@ from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.anatomy.atlases import read_atlas
 from boldstream.service.protocols.schema import MNI152
 from boldstream.service.protocols.setup import Setup
+from boldstream.service.protocols.structures import template_file
 from boldstream.streaming.files.images import read_image
 
 Result = TypeVar("Result")
-
-_IN_NILEARN = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 
 
 class Subject:
@@ -31,7 +29,9 @@ class Subject:
         self._done: dict[Path, Any] = {}
 
     def warp(self, setup: Setup) -> Warp:
-        path = setting_file(setup, "template")
+        return self.warp_to(setting_file(setup, "template"))
+
+    def warp_to(self, path: Path) -> Warp:
         return self._once(path, lambda: normalise(self.t1, coarse_brain(Image(*read_image(path)))))
 
     def labels(self, setup: Setup) -> Image:
@@ -52,9 +52,7 @@ class Subject:
 
 def setting_file(setup: Setup, kind: str) -> Path:
     if kind == "template" and (setup.protocol.anatomy.template or "").lower() == MNI152:
-        if (package := find_spec("nilearn")) is None or package.origin is None:
-            raise InputError("the MNI152 template needs nilearn: pip install 'boldstream[anatomy]'")
-        return Path(package.origin).parent / _IN_NILEARN
+        return template_file()
     if kind not in setup.files:
         raise InputError("a protocol that comes in a message can name no file; give it to serve")
     path = Path(setup.files[kind])

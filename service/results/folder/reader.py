@@ -16,6 +16,7 @@ from boldstream.service.pipeline.anatomy.results import Anatomy
 from boldstream.service.pipeline.confounds import MOTION
 from boldstream.service.pipeline.snapshot import Brain, Published, Snapshot
 from boldstream.service.protocols.schema import Protocol
+from boldstream.service.results.folder.atlas_files import read_parcellation
 from boldstream.service.results.folder.confounds import read_confounds
 from boldstream.service.storage import aligned_series, layout
 from boldstream.service.storage.summary import Summary, read_summary
@@ -104,6 +105,7 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
         study=summary.study,
         slice_times=summary.slice_times,
         kind=summary.kind,
+        parcellation=read_parcellation(folder, summary),
         confounds=read_confounds(folder / layout.CONFOUNDS, confounds),
         anatomy=Anatomy(Image(*read_image(t1))) if (t1 := folder / layout.T1).exists() else None,
     )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from boldstream.service.inputs.table import as_text
 from boldstream.service.pipeline.snapshot import Published
+from boldstream.service.storage.summary import Laterality
 from boldstream.streaming import Event, Region
 
 MISSING = "n/a"
@@ -55,12 +56,18 @@ def write_regions(path: Path, regions: Sequence[Region]) -> None:
     template = [f"template_mm_{axis}" for axis in "xyz"]
     rows = [
         {name: getattr(region, name) for name in plain}
+        | {"label": region.label}
         | dict(zip(places, (*region.peak_mm, *region.centroid_mm), strict=True))
         | dict(zip(template, region.template_mm or (), strict=False))
         for region in regions
     ]
     places += template if any(region.template_mm for region in regions) else []
-    write_table(path, [*plain, *places], rows)
+    write_table(path, [*plain, *places, "label"], rows)
+
+
+def write_laterality(path: Path, indices: Sequence[Laterality]) -> None:
+    columns = ("region", "index", "low", "high", "side")
+    write_table(path, columns, ({n: getattr(each, n) for n in columns} for each in indices))
 
 
 def _text(cell: Cell) -> str:

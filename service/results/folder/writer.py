@@ -7,9 +7,11 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from boldstream.service.pipeline.anatomy.names import Parcellation
 from boldstream.service.pipeline.anatomy.results import Anatomy
 from boldstream.service.pipeline.snapshot import FinalState
 from boldstream.service.results.folder import tables
+from boldstream.service.results.folder.atlas_files import write_parcellation
 from boldstream.service.results.folder.confounds import write_confounds
 from boldstream.service.results.folder.derivatives import write_derivatives
 from boldstream.service.storage.layout import (
@@ -51,8 +53,10 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
     tables.write_events(folder / EVENTS, run.events)
     (folder / TIMELINE).write_bytes(msgspec.json.Encoder().encode_lines(run.rows))
     write_alerts(folder, run.alerts)
+    parcellation = final.template_fit.result() if final.template_fit else Parcellation()
     if final.coregistration and wait([final.coregistration], _COREGISTRATION_WAIT).done:
         anatomy = final.coregistration.result().anatomy
+        parcellation = final.coregistration.result().parcellation or parcellation
     if anatomy:
         write_image(folder / T1, anatomy.t1.data, anatomy.t1.affine)
     regions = file_names(name for name, voxels in run.regions.items() if len(voxels))
@@ -67,7 +71,7 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
                 write_image(folder / file, image, run.affine)
 
     contrasts = {
-        name: _write_contrast(final, name, file, anatomy)
+        name: _write_contrast(final, name, file, anatomy, parcellation)
         for name, file in file_names(final.contrasts).items()
     }
     summary = Summary(
@@ -98,6 +102,12 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
         t1_agreement=anatomy.agreement if anatomy else None,
         kind=run.kind,
         confounds=list(run.confounds.columns),
+        laterality={
+            n: c.whole_brain.index if c.whole_brain else None for n, c in contrasts.items()
+        },
+        names=write_parcellation(
+            folder, parcellation, any(c.confirmed for c in contrasts.values())
+        ),
     )
     write_derivatives(folder, summary, spm99)
     summary.write(folder)
@@ -105,9 +115,9 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
 
 
 def _write_contrast(
-    final: FinalState, name: str, file: str, anatomy: Anatomy | None
+    final: FinalState, name: str, file: str, anatomy: Anatomy | None, parcellation: Parcellation
 ) -> ContrastSummary:
-    folder, found = final.folder, final.contrasts[name].map()
+    folder, found = final.folder, parcellation.named(final.contrasts[name].map())
     write_image(folder / z_file(file), found.z, found.affine)
     write_image(folder / mask_file(file, "confirmed"), found.confirmed_mask, found.affine)
     write_image(folder / mask_file(file, "provisional"), found.provisional_mask, found.affine)
@@ -116,6 +126,8 @@ def _write_contrast(
         write_image(folder / stat_file(file, statistic), image, found.affine)
     regions = anatomy.located(found.regions) if anatomy else found.regions
     tables.write_regions(folder / f"contrast-{file}_regions.tsv", regions)
+    laterality = parcellation.laterality(found)
+    tables.write_laterality(folder / f"contrast-{file}_laterality.tsv", laterality)
     return ContrastSummary(
         file,
         final.run.protocol.contrasts.get(name, "task"),
@@ -127,4 +139,5 @@ def _write_contrast(
         found.dof,
         regions,
         ruled_out=found.ruled_out,
+        laterality=laterality,
     )

@@ -14,7 +14,7 @@ from boldstream.service.results.report.plots import LEFT, RIGHT, WIDTH, design_p
 from boldstream.service.storage.summary import Summary
 from boldstream.streaming import Connectivity
 
-_MOST_ROWS = 25
+_MOST_ROWS, _MOST_PAIRS = 25, 6
 
 
 def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str:
@@ -62,6 +62,8 @@ def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str
         verdict=words.verdict(run, summary),
         contrasts=contrasts,
         most=_MOST_ROWS,
+        most_pairs=_MOST_PAIRS,
+        why_no_names=summary.names and summary.names.why_not,
         plain=None if contrasts or not run.brain else images.mosaic(run, None),
         design=design_plot(conditions, responses, run.tr) if conditions else None,
         figures=words.figures(run),

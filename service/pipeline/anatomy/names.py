@@ -1,0 +1,181 @@
+"""Anatomical names and sides for the maps of one run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from msgspec.structs import replace
+
+from boldstream.algorithms.anatomy import laterality as sides
+from boldstream.algorithms.anatomy.epi_fit import TurnedHeadError, check_coverage, fit_epi
+from boldstream.algorithms.clustering.regions import find_regions
+from boldstream.algorithms.core.arrays import F64, Bools, Ints
+from boldstream.algorithms.core.lattice import Lattice
+from boldstream.algorithms.core.resampling import Image, Mapping, moved
+from boldstream.algorithms.errors import InputError
+from boldstream.service.pipeline.anatomy import standard
+from boldstream.service.protocols.structures import ATLAS, CEREBELLUM, atlas_file, atlas_region
+from boldstream.service.storage.summary import Laterality
+from boldstream.streaming import Map
+
+_SIDES = ("left", "right", "midline")
+_WORTH_NAMING = 0.15  # of a region's voxels
+_MOST_NAMES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Parcellation:
+    """What is known of where a run's voxels lie in the brain.
+
+    ``structures`` is on the run's grid, and holds places in `ATLAS`, from 1. Without it,
+    ``why_not`` says why. ``source`` is "epi" or "t1": the image that was fitted to the template.
+    """
+
+    structures: Image | None = None
+    find_midline: Callable[[], F64 | None] = lambda: None
+    source: str | None = None
+    why_not: str | None = None
+
+    @classmethod
+    def of(cls, brain: Image, to_template: Mapping, matrix: F64, source: str) -> "Parcellation":
+        """Bring the atlas into a run. ``matrix`` is the affine part of ``to_template``."""
+        structures = np.zeros(brain.shape, np.uint8)
+        structures[brain.data] = standard.atlas().at(to_template(brain.places()), order=0)
+        midline = sides.template_midline(matrix)
+        return cls(Image(structures, brain.affine), lambda: midline, source)
+
+    @cached_property
+    def midline(self) -> F64 | None:
+        """The plane between the hemispheres, if it can be told."""
+        return self.find_midline()
+
+    def region(self, name: str) -> Bools:
+        """A region that a protocol names, on the run's grid."""
+        if self.structures is None or self.midline is None:
+            raise InputError(f"it needs the atlas, but {self.why_not}")
+        numbers, side = atlas_region(name)
+        right = sides.to_the_right(self.midline, self.structures.points())
+        return np.asarray(np.isin(self.structures.data, numbers) & (side * right >= 0))
+
+    def named(self, found: Map) -> Map:
+        """A map in the run's space, with a label for each of its regions."""
+        if self.structures is None or not found.regions:
+            return found
+        lattice, codes = self._codes(found)
+        tiers = {"provisional": found.brain_tiers & 1, "confirmed": found.brain_tiers & 2}
+        labelled = []
+        for tier, active in tiers.items():
+            if not (rows := [n for n, each in enumerate(found.regions) if each.tier == tier]):
+                continue
+            regions = find_regions(lattice, active > 0, found.brain_z, found.affine)
+            order = np.argsort(regions.labels, kind="stable")
+            members, ends = regions.members[order], np.cumsum(regions.sizes)
+            for row in rows:
+                region = found.regions[row]
+                gaps = np.abs(regions.centroid_mm - region.centroid_mm).sum(axis=1)
+                gaps += np.abs(regions.sizes - region.voxels)
+                if len(gaps) and gaps[own := gaps.argmin()] < 0.1:
+                    voxels = members[ends[own] - region.voxels : ends[own]]
+                    peak = int(codes[voxels[found.brain_z[voxels].argmax()]])
+                    labelled.append((row, replace(region, label=_label(codes[voxels], peak))))
+        by_row = dict(labelled)
+        return replace(found, regions=[by_row.get(n, r) for n, r in enumerate(found.regions)])
+
+    def laterality(self, found: Map) -> list[Laterality]:
+        """The index of the whole brain, and then of each pair of regions, most active first.
+
+        The list is empty if nothing is confirmed, or there is no midline. It takes about 0.2 s.
+        """
+        if not found.confirmed or self.midline is None:
+            return []
+        brain = Image(found.brain_mask, found.affine)
+        halves = sides.Hemispheres(
+            brain, found.z[brain.data], found.confirmed_mask[brain.data], self.midline
+        )
+        parts = {Laterality.WHOLE: np.ones(len(found.brain_z), bool)}
+        if self.structures is not None:
+            own, other = (self.structures.at(p, order=0) for p in (brain.places(), halves.mirrors))
+            # The cerebellum works with the opposite hemisphere, and would cancel it.
+            parts[Laterality.WHOLE] = own != CEREBELLUM
+            # Both sides get the same shape, so that the larger of a pair has no advantage.
+            counts = np.bincount(own[found.confirmed_mask[brain.data]].astype(int))
+            active = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+            parts |= {ATLAS[n - 1]: (own == n) | (other == n) for n in active if n}
+        indices = {name: halves.index(within) for name, within in parts.items()}
+        return [
+            Laterality(name, round(index.value, 3), round(index.low, 3), round(index.high, 3))
+            for name, index in indices.items()
+            if index
+        ]
+
+    @cached_property
+    def _latest(self) -> dict[bytes, tuple[Lattice, Ints]]:
+        return {}
+
+    def _codes(self, found: Map) -> tuple[Lattice, Ints]:
+        """A map's voxels, and for each three times its structure plus its place in `_SIDES`."""
+        key = found.inside.tobytes() + found.affine.tobytes()
+        if (known := self._latest.get(key)) is None:
+            assert self.structures is not None and self.midline is not None
+            lattice = Lattice(found.brain_mask)
+            places = moved(
+                found.affine, lattice.coordinates(np.arange(lattice.count)).astype(float)
+            )
+            right = sides.to_the_right(self.midline, places)
+            side = np.where(np.abs(right) <= sides.MIDLINE_MM, 2, right > 0)
+            known = lattice, 3 * self.structures.at(places, order=0).astype(np.int64) + side
+            if len(self._latest) > 3:
+                self._latest.clear()
+            self._latest[key] = known
+        return known
+
+
+def _label(codes: Ints, peak: int) -> str | None:
+    """Name the structure at a region's peak, and then the others that hold much of it."""
+    counts = np.bincount(codes, minlength=3 * len(ATLAS) + 3)
+    counts[:3] = 0
+    if 2 * counts.sum() < len(codes):
+        return None
+    if 2 * counts[2::3].sum() < counts.sum():  # the region has a side, or two
+        counts[2::3] = 0
+    total, ranked = counts.sum(), np.argsort(-counts, kind="stable")[:_MOST_NAMES].tolist()
+    first = [peak] if counts[peak] else []
+    large = [code for code in ranked if counts[code] >= _WORTH_NAMING * total] or ranked[:1]
+    chosen = list(dict.fromkeys(first + large))[: _MOST_NAMES - 1]
+    for side in (0, 1):  # a region on both sides must never read as one-sided
+        shares = counts[side::3]
+        if shares.sum() >= _WORTH_NAMING * total and all(code % 3 != side for code in chosen):
+            chosen.append(3 * int(shares.argmax()) + side)
+    names = [f"{_SIDES[code % 3]} {ATLAS[code // 3 - 1]}" for code in chosen]
+    return "; ".join(names + ["others"] * bool(3 * counts[chosen].sum() < 2 * total))
+
+
+class TemplateFit:
+    """The fit of a run's reference volume to the template, which is made when first asked for.
+
+    It has no lock. A thread that cannot wait for another makes the same fit for itself.
+    """
+
+    def __init__(self, epi: Image, brain: Bools) -> None:
+        self._epi, self._brain = epi, brain
+        self.started = False
+        self.ready: Parcellation | None = None
+
+    def result(self) -> Parcellation:
+        if self.ready is None:
+            self.ready = self._fit()
+        return self.ready
+
+    def _fit(self) -> Parcellation:
+        brain = Image(self._brain, self._epi.affine)
+        try:
+            check_coverage(brain)  # before the template is read
+            atlas_file()
+            matrix = fit_epi(self._epi, self._brain, standard.tissues()).matrix
+            return Parcellation.of(brain, partial(moved, matrix), matrix, "epi")
+        except TurnedHeadError as error:
+            return Parcellation(why_not=str(error))
+        except (InputError, np.linalg.LinAlgError) as error:
+            symmetry = partial(sides.symmetry_plane, self._epi, self._brain)
+            return Parcellation(find_midline=symmetry, why_not=str(error))
