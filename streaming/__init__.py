@@ -2,7 +2,7 @@
 
 from boldstream.algorithms.glm.events import Event
 from boldstream.streaming.client import Client
-from boldstream.streaming.messages.codec import decode, decode_result, encode
+from boldstream.streaming.messages.codec import Outbound, decode, decode_result, encode
 from boldstream.streaming.messages.errors import MessageError
 from boldstream.streaming.messages.inbound import (
     Inbound,
@@ -18,13 +18,13 @@ from boldstream.streaming.messages.outbound import (
     Connectivity,
     Map,
     Opinion,
-    Outbound,
     Quality,
     Region,
     RegionEffect,
     RegionSignal,
     RunState,
 )
+from boldstream.streaming.messages.visit import Visit, VisitRun, VisitStep
 from boldstream.streaming.sender import Sender
 from boldstream.streaming.sockets import Publisher, Subscriber
 from boldstream.streaming.transport.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
@@ -54,6 +54,9 @@ __all__ = [
     "Sender",
     "Structural",
     "Subscriber",
+    "Visit",
+    "VisitRun",
+    "VisitStep",
     "Volume",
     "decode",
     "decode_result",

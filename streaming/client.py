@@ -8,8 +8,8 @@ from pathlib import Path
 import zmq
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming.messages.codec import RESULT_TOPICS, decode_result
-from boldstream.streaming.messages.outbound import Alert, Outbound
+from boldstream.streaming.messages.codec import RESULT_TOPICS, TOPICS, Outbound, decode_result
+from boldstream.streaming.messages.outbound import Alert
 from boldstream.streaming.transport.connection import Connection
 from boldstream.streaming.transport.endpoints import DEFAULT_OUTPUT, milliseconds
 
@@ -21,15 +21,15 @@ class Client(Connection):
 
     It may be made before the service starts, and it reconnects after a restart. Results that are
     published while it is not connected are not repeated, except for open alerts, each of which it
-    yields once. If the service refuses it, it logs why, and tries again every second while it waits
-    or receives.
+    yields once, and the visit's state. If the service refuses it, it logs why, and tries again
+    every second while it waits or receives.
 
     Parameters
     ----------
     endpoint : str
         The service's ZeroMQ address for results.
     topics : str or iterable of str
-        The topics to receive; all by default.
+        The topics to receive; by default all but "visit".
     key : str or Path, optional
         This client's secret file, from `boldstream keys`.
     """
@@ -43,8 +43,8 @@ class Client(Connection):
     ) -> None:
         names = [topics] if isinstance(topics, str) else list(topics)
         for name in names:
-            if name not in RESULT_TOPICS:
-                raise InputError(f"unknown topic {name!r}; choose from {', '.join(RESULT_TOPICS)}")
+            if name not in TOPICS:
+                raise InputError(f"unknown topic {name!r}; choose from {', '.join(TOPICS)}")
         super().__init__(zmq.SUB, {}, endpoint, key)
         self._alerts: set[str] = set()
         self._topics = [name.encode() for name in names]

@@ -9,8 +9,9 @@ import zmq
 from msgspec.structs import replace
 
 from boldstream.streaming.messages import limits
-from boldstream.streaming.messages.codec import Frame, encode
-from boldstream.streaming.messages.outbound import Alert, Outbound
+from boldstream.streaming.messages.codec import Frame, Outbound, encode
+from boldstream.streaming.messages.outbound import Alert
+from boldstream.streaming.messages.visit import Visit
 from boldstream.streaming.transport.authentication import Authenticator
 from boldstream.streaming.transport.delivery import (
     MARK,
@@ -136,6 +137,8 @@ class Publisher(_Bound):
         The folder from `boldstream keys`. With it, only clients that have a key are admitted.
     open_alerts : callable
         Returns the alerts that a new subscriber to alerts is given first.
+    visit : callable, optional
+        Returns the state that a new subscriber to the topic "visit" is given first.
     """
 
     def __init__(
@@ -143,8 +146,9 @@ class Publisher(_Bound):
         endpoint: str = DEFAULT_OUTPUT,
         keys: Path | None = None,
         open_alerts: Callable[[], Iterable[Alert]] = tuple,
+        visit: Callable[[], Visit] | None = None,
     ) -> None:
-        self._lock, self._open_alerts = threading.Lock(), open_alerts
+        self._lock, self._open_alerts, self._visit = threading.Lock(), open_alerts, visit
         # Subscribers send us nothing but short subscriptions.
         options: dict[int, int] = {
             zmq.XPUB_MANUAL: 1,
@@ -188,10 +192,15 @@ class Publisher(_Bound):
                 socket.setsockopt(zmq.UNSUBSCRIBE, topic)
             elif kind == b"\x01":
                 if Alert.topic.encode().startswith(topic):
-                    # Inverted, this reaches only those not subscribed to alerts: the newcomer,
-                    # and others whose own sockets discard it.
-                    socket.setsockopt(zmq.INVERT_MATCHING, 1)
-                    for alert in self._open_alerts():
-                        socket.send_multipart(encode(replace(alert, resent=True)))
-                    socket.setsockopt(zmq.INVERT_MATCHING, 0)
+                    self._greet(replace(alert, resent=True) for alert in self._open_alerts())
+                if self._visit and topic == Visit.topic.encode():
+                    self._greet([self._visit()])
                 socket.setsockopt(zmq.SUBSCRIBE, topic)
+
+    def _greet(self, messages: Iterable[Outbound]) -> None:
+        # Inverted, these reach only those not subscribed to their topic: the newcomer, and others
+        # whose own sockets discard them.
+        self._socket.setsockopt(zmq.INVERT_MATCHING, 1)
+        for message in messages:
+            self._socket.send_multipart(encode(message))
+        self._socket.setsockopt(zmq.INVERT_MATCHING, 0)

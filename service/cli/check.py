@@ -16,19 +16,30 @@ if TYPE_CHECKING:
 
 
 def check(
-    file: Annotated[Path | None, Argument(metavar="[PROTOCOL]", help="A TOML protocol.")] = None,
+    file: Annotated[
+        Path | None, Argument(metavar="[PROTOCOL]", help="A TOML protocol, or a visit's plan.")
+    ] = None,
     events: options.Events = None,
     tr: options.Tr = None,
     contrast: options.Contrasts = None,
     protocol: options.ProtocolFile = None,
     out: Annotated[Path | None, Option(metavar="F.svg", help="Also save the drawing.")] = None,
+    config: Annotated[
+        Path | None,
+        Option(metavar="F", help="A service's configuration, for its protocols and plans."),
+    ] = None,
 ) -> None:
     """Try a protocol before the subject is in the scanner, and draw its design."""
     from boldstream.service.inputs.settings import listed
     from boldstream.service.protocols.design_check import check_design
     from boldstream.service.protocols.load import load_setup
+    from boldstream.service.protocols.visit_plan import is_plan
     from boldstream.service.results.report.plots import design_plot
 
+    if file and is_plan(file):
+        return _check_plans(file, config)
+    if config and not (file or protocol or events):
+        return _check_plans(None, config)
     if not (file or protocol or events):
         raise InputError("nothing to check; give a protocol file, or --events")
     if out and out.suffix.lower() != ".svg":
@@ -58,6 +69,38 @@ def check(
     for doubt in doubts:
         print(f"warning: {plain(doubt)}", file=sys.stderr)
     print("The protocol can be used." if not doubts else "The protocol can be used; see above.")
+
+
+def _check_plans(file: Path | None, config: Path | None) -> None:
+    from boldstream.service.inputs.settings import listed
+    from boldstream.service.protocols.design_check import check_design
+    from boldstream.service.protocols.load import load_folder, load_setup
+    from boldstream.service.protocols.visit_plan import load_plans
+    from boldstream.service.server.config import load_config
+
+    site = load_config(config)
+    setups = load_folder(Path(site.protocols)) if site.protocols else []
+    setups += [load_setup(Path(site.protocol))] if site.protocol else []
+    known = {setup.name: setup for setup in setups if setup.name}
+    plans = load_plans([file] if file else map(Path, listed(site.plan)), known)
+    for plan in plans:
+        print(f"{plain(plan.name)}:")
+        for number, run in enumerate(plan.runs, 1):
+            setup = plan.setups[run.protocol]
+            goals = [f"{region} is confirmed" for region in listed(run.expect or [])]
+            goals += [f"{run.usable_minutes:g} minutes are usable"] if run.usable_minutes else []
+            task = setup.events or setup.protocol.contrasts
+            otherwise = "it is complete" + " and each contrast is confirmed" * bool(task)
+            minutes = run.minutes or run.usable_minutes
+            length = f"{minutes:.1f} min" if minutes else "length unknown"
+            done = " and ".join(goals) or otherwise
+            print(f"  {number}. {plain(f'{run.name} ({length}): done when {done}')}")
+        for name, setup in plan.setups.items():
+            for doubt in (
+                check_design(setup, setup.protocol.tr or 2.0).doubts if setup.events else ()
+            ):
+                print(f"warning: {plain(f'{name}: {doubt}')}", file=sys.stderr)
+    print("The plan can be used." if plans else "The configuration can be used; it has no plan.")
 
 
 def _draw(found: "DesignCheck") -> None:

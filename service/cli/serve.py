@@ -35,12 +35,17 @@ def serve(
     contrast: options.Contrasts = None,
     protocol: options.ProtocolFile = None,
     detector: options.Detectors = None,
+    plan: Annotated[
+        list[Path] | None, Option(metavar="F", help="TOML: the runs of a visit; repeatable.")
+    ] = None,
 ) -> None:
     """Take volumes from a scanner and publish results, until stopped."""
     from msgspec.structs import replace
 
+    from boldstream.service.inputs.settings import listed
     from boldstream.service.protocols.library import ProtocolLibrary
     from boldstream.service.protocols.load import load_folder, load_setup
+    from boldstream.service.protocols.visit_plan import load_plans
     from boldstream.service.server.config import load_config
     from boldstream.service.server.logs import start_logging
     from boldstream.service.server.server import Server
@@ -58,8 +63,11 @@ def serve(
             for setup in (load_folder(Path(settings.protocols)) if settings.protocols else ())
         ],
     )
+    plans = load_plans(plan or map(Path, listed(settings.plan)), library.named)
+    for name, setup in (pair for each in plans for pair in each.setups.items()):
+        library.named.setdefault(name, setup.with_detectors(detector or ()))
     start_logging(settings.log_format)
-    server = Server(settings, library)
+    server = Server(settings, library, plans)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop.set())
     print(f"volumes in   {server.subscriber.endpoint}")

@@ -59,6 +59,9 @@ class Config(Section, frozen=True):
     tls_key: str | None = None
     http_hosts: list[str] = []
     sources: Annotated[list[Source], Meta(max_length=8)] = []
+    plan: str | list[str] = []
+    keep_days: Annotated[float, Meta(gt=0, le=36_500)] | None = None
+    keep_free_gb: Annotated[float, Meta(gt=0, le=1e6)] | None = None
 
 
 def load_config(path: Path | None) -> Config:
@@ -71,8 +74,12 @@ def load_config(path: Path | None) -> Config:
         replace(source, folder=str(beside(path, source.folder))) if source.folder else source
         for source in config.sources
     ]
+    plans = [str(beside(path, name)) for name in listed(config.plan)]
     return replace(
-        config, sources=sources, **{k: str(beside(path, v)) for k, v in paths.items() if v}
+        config,
+        sources=sources,
+        plan=plans,
+        **{k: str(beside(path, v)) for k, v in paths.items() if v},
     )
 
 

@@ -12,6 +12,7 @@ from time import perf_counter
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.warm_up import warm_up
 from boldstream.service.protocols.library import ProtocolLibrary
+from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.runtime import release_memory, tune_process
 from boldstream.service.server.config import Config
 from boldstream.service.server.logs import log_result
@@ -23,6 +24,7 @@ from boldstream.service.server.web.listener import HttpListener
 from boldstream.service.server.webhook import Webhook
 from boldstream.service.session.session import Session
 from boldstream.service.storage.data_folder import DataFolder
+from boldstream.service.storage.retention import Retention
 from boldstream.streaming import (
     Alert,
     MessageError,
@@ -46,7 +48,9 @@ _FAULT_EVERY = 60.0  # seconds between reports of a fault that keeps coming
 class Server:
     """Binds everything when it is made. `run` serves until `stop` is set."""
 
-    def __init__(self, config: Config, library: ProtocolLibrary) -> None:
+    def __init__(
+        self, config: Config, library: ProtocolLibrary, plans: Sequence[VisitPlan] = ()
+    ) -> None:
         self.ready, self.stop = threading.Event(), threading.Event()
         self.access = access = Access(config)
         self._metrics = metrics = Metrics()
@@ -55,7 +59,12 @@ class Server:
         with ExitStack() as stack:
             self.subscriber = stack.enter_context(Subscriber(config.input, access.keys))
             self.publisher = stack.enter_context(
-                Publisher(config.output, access.keys, lambda: self._session.status.open_alerts())
+                Publisher(
+                    config.output,
+                    access.keys,
+                    lambda: self._session.status.open_alerts(),
+                    lambda: self._session.visits.message,
+                )
             )
             self.http = stack.enter_context(closing(HttpListener(config.http, access.tls)))
             self.data = stack.enter_context(closing(DataFolder(Path(config.data_dir))))
@@ -64,8 +73,13 @@ class Server:
                 self._webhook = stack.enter_context(closing(webhook))
             waits = (source.patience_s for source in config.sources)
             patience = min([_PATIENCE * config.silence_s, *filter(None, waits)])
-            session = Session(self.data, library, self._publish, config.silence_s, patience)
+            session = Session(self.data, library, self._publish, config.silence_s, patience, plans)
             self._session: Session = stack.enter_context(closing(session))
+            self._retention = None
+            if config.keep_days or config.keep_free_gb:
+                limits = config.keep_days, config.keep_free_gb
+                retention = Retention(self.data, *limits, session.lock, session.in_use)
+                self._retention = stack.enter_context(closing(retention))
             self.sources = None
             if config.sources:
                 from boldstream.service.server.sources import Sources  # DICOM is slow to import
@@ -91,6 +105,8 @@ class Server:
                 self._session.status.mark_ready()
             self.ready.set()
             log.info("ready")
+            if self._retention:
+                self._retention.start()
             self._serve()
 
     def _serve(self) -> None:

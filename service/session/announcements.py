@@ -8,6 +8,7 @@ from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.session.matching import interrupted
 from boldstream.service.session.state import ANY, Announcement, SessionState
+from boldstream.service.storage.visit_record import StepRecord
 from boldstream.streaming import Volume
 from boldstream.streaming.messages.series_kinds import BOLD, kind_of
 
@@ -21,10 +22,41 @@ class Problem(NamedTuple):
     message: str
 
 
+def plan_applies(
+    step: StepRecord, first: Volume, state: SessionState, library: ProtocolLibrary
+) -> bool:
+    """Whether a run may get the plan's protocol. Anything that speaks of this run comes first."""
+    setup = library.named.get(step.protocol)
+    if setup is None or state.chosen or kind_of(first) != BOLD:
+        return False
+    asked_for = ProtocolLibrary(Setup(), library.named.values()).unannounced(first.series, None)
+    # A protocol with a pattern of its own is not meant for a series that does not fit it.
+    if asked_for.name or (first.series and setup.protocol.series):
+        return False
+    if (announcement := state.announcement_for(first.run)) is None:
+        return True
+    start = announcement.start
+    if start.protocol is not None or start.setup is not None:
+        return False
+    if start.events is None:
+        return True
+    announced = setup.overridden([*start.events, *announcement.added], start.contrasts)
+    if setup.events is not None:
+        return announced.conditions == setup.conditions
+    if announced.events and step.goal_minutes and not (step.expect or setup.protocol.contrasts):
+        return False  # a task is announced, and the plan has a resting run next
+    try:
+        if announced.events:
+            announced.check_contrasts()
+    except InputError:
+        return False
+    return True
+
+
 def choose_setup(
-    first: Volume, state: SessionState, library: ProtocolLibrary
+    first: Volume, state: SessionState, library: ProtocolLibrary, planned: str | None = None
 ) -> tuple[Setup, list[Problem]]:
-    """The setup of a run that begins with this volume."""
+    """The setup of a run that begins with this volume. ``planned`` is the plan's protocol."""
     announcement = state.announcement_for(first.run)
     if (kind := kind_of(first)) != BOLD:
         message = (
@@ -33,7 +65,7 @@ def choose_setup(
         )
         waiting = announcement or state.chosen
         return Setup(events=[]), [Problem("not_bold", message)] if waiting else []
-    setup, problems = announced_setup(announcement, first.series, state, library)
+    setup, problems = announced_setup(announcement, first.series, state, library, planned)
     if announcement or setup.events == []:
         return setup, problems
     if setup.events is None and (cause := _events_gone_astray(state)):
@@ -53,18 +85,19 @@ def announced_setup(
     series: str | None,
     state: SessionState,
     library: ProtocolLibrary,
+    planned: str | None = None,
 ) -> tuple[Setup, list[Problem]]:
     """The setup that an announcement asks for; without one, that of an unannounced run."""
-    problems = []
+    problems, chosen = [], state.chosen or planned
     if announcement:
         try:
-            setup = library.announced(announcement.start, series, state.chosen)
+            setup = library.announced(announcement.start, series, chosen)
         except InputError as error:  # its protocol may have gone with a restart
             problems.append(Problem("setup", f"The announcement of the run is ignored: {error}."))
         else:
             added = announcement.added
             return setup.overridden([*(setup.events or ()), *added]) if added else setup, []
-    return library.unannounced(series, state.chosen), problems
+    return library.unannounced(series, chosen), problems
 
 
 def _events_gone_astray(state: SessionState) -> str | None:

@@ -12,13 +12,14 @@ from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.session import matching
-from boldstream.service.session.announcements import Problem, choose_setup
+from boldstream.service.session.announcements import Problem, choose_setup, plan_applies
 from boldstream.service.session.finaliser import Finaliser
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.session.matching import RunIdentity
 from boldstream.service.session.recovery import Recovered, replay
 from boldstream.service.session.state import SessionState
 from boldstream.service.session.status import Status
+from boldstream.service.session.visit.visits import Visits
 from boldstream.service.storage import layout, summary
 from boldstream.service.storage.data_folder import CURRENT, DataFolder
 from boldstream.streaming import Outbound, Volume
@@ -44,9 +45,15 @@ class Runs:
     """
 
     def __init__(
-        self, data: DataFolder, library: ProtocolLibrary, state: SessionState, status: Status
+        self,
+        data: DataFolder,
+        library: ProtocolLibrary,
+        state: SessionState,
+        status: Status,
+        visits: Visits,
     ) -> None:
         self._data, self._library, self._state, self._status = data, library, state, status
+        self._visits = visits
         self.open: dict[str, LiveRun] = {}
         self.finaliser = Finaliser(data)
         self.replayed = 0  # volumes read back from journals so far
@@ -104,17 +111,21 @@ class Runs:
         if len(self.open) >= _MOST_OPEN:
             raise InputError(f"{_MOST_OPEN} runs are in progress; stop the other senders")
         self.finaliser.release()
-        setup, problems = choose_setup(first, self._state, self._library)
+        step, planned = self._visits.pick(first.study), None
+        if step and not replacing and plan_applies(step, first, self._state, self._library):
+            planned = step.protocol
+        setup, problems = choose_setup(first, self._state, self._library, planned)
         if replacing:
             setup, problems = replacing.run.current_setup(), []
         live = LiveRun.begin(self._data.workspace(self._data.new_id(first.run)), first, setup)
-        self._add(live)
+        self._add(live, planned is not None)
         yield replace(live.state("started"), index=first.index)
         for problem in problems:
             yield from live.alert(*problem)
 
     def end(self, live: LiveRun, reason: str, by_operator: bool = False) -> News:
         yield from live.end(reason, by_operator)
+        self._visits.run_closed(live.run)
         self._state.run_ended(live.identity)
         self._state.save()
         # It enters the finaliser before it leaves here, so that readers always find it.
@@ -172,6 +183,7 @@ class Runs:
             live.journal.flush(timeout=1.0)
             live.close()
             live.run.end("error")
+            self._visits.run_closed(live.run)
             yield live.state("failed", f"set aside: {error}")
         folder = self._data.set_aside(id)
         yield Problem(
@@ -184,7 +196,8 @@ class Runs:
         """Let go of a saved run that can no longer go on."""
         self.finaliser.release(_may_go_on)
 
-    def _add(self, live: LiveRun) -> None:
+    def _add(self, live: LiveRun, picked_by_plan: bool = False) -> None:
+        self._visits.run_opened(live.run, picked_by_plan)
         if self.open:
             self._concurrent.add(live.run.id)
         self.open[live.run.id] = live

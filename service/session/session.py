@@ -2,13 +2,14 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from time import perf_counter
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.run import Timing
 from boldstream.service.protocols.library import ProtocolLibrary
+from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.results.folder.reader import read_alerts
 from boldstream.service.session import matching
 from boldstream.service.session.announcements import OverdueCheck, Problem, announced_setup
@@ -19,6 +20,7 @@ from boldstream.service.session.runs import Runs
 from boldstream.service.session.secondary import SecondaryAnalyses
 from boldstream.service.session.state import SessionState
 from boldstream.service.session.status import Status
+from boldstream.service.session.visit.visits import Visits
 from boldstream.service.storage.data_folder import DataFolder
 from boldstream.streaming import (
     Inbound,
@@ -59,11 +61,13 @@ class Session:
         publish: Callable[[Outbound], None],
         silence: float,
         patience: float,
+        plans: Sequence[VisitPlan] = (),
     ) -> None:
         self._data, self._sink, self._silence = data, publish, silence
         self.lock, self.library = threading.Lock(), library
         self.status, self.state = Status(), SessionState(data.state_file)
-        self.runs = Runs(data, library, self.state, self.status)
+        self.visits = Visits(data, self.state, plans)
+        self.runs = Runs(data, library, self.state, self.status, self.visits)
         self.secondary = SecondaryAnalyses(self.runs.snapshot, self.status.changed)
         self._coregistration = CoregistrationWorker()
         self._overdue = OverdueCheck(self.state, patience)
@@ -153,6 +157,7 @@ class Session:
                         self.end(live, reason)
             except Exception as error:  # it would stop the service at every start
                 self._publish(self.runs.set_aside(id, error))
+        self.visits.reconcile(self.runs.open)
         return due
 
     def tick(self) -> None:
@@ -171,8 +176,20 @@ class Session:
         self.runs.release_expired()
 
     def publish_background(self) -> None:
-        """Publish what the saves and the secondary analyses have come up with."""
-        self._publish([*self.secondary.take_results(), *self.runs.finaliser.take_results()])
+        """Publish what the visit, the saves and the secondary analyses have come up with."""
+        try:
+            self.publish_visit()
+        finally:
+            self._publish([*self.secondary.take_results(), *self.runs.finaliser.take_results()])
+
+    def publish_visit(self) -> None:
+        self._publish(self.visits.poll([live.run for live in self.runs.open.values()]))
+
+    def in_use(self) -> set[str]:
+        """The ids of the runs and visits that may still be read or changed, and so must stay."""
+        runs = {*self.runs.open, *self.runs.finaliser.unsaved, *self.visits.run_ids()}
+        recent = {run.id for run in self.state.ended if not run.stale}
+        return {*runs, *recent, self.visits.current.id}
 
     def alert(self, rule: str, message: str) -> None:
         """Raise an alert that belongs to no run."""
@@ -219,6 +236,7 @@ class Session:
         self.runs.finaliser.close()
         with self.lock:
             self.publish_background()
+            self.visits.close()
 
     def _take(self, volume: Volume, stamp: Stamp | None) -> tuple[LiveRun | None, Volume]:
         """The run of a volume, or None for a duplicate; and the volume as that run counts it."""
@@ -290,7 +308,10 @@ class Session:
         """The run went on, so a ``run.start`` in its name was a repeat, or came too late."""
         run = live.run
         announcement = self.state.withdraw(run.name)
-        setup, problems = announced_setup(announcement, run.series_name, self.state, self.library)
+        planned = run.setup.name if self.visits.picked_by_plan(run) else None
+        setup, problems = announced_setup(
+            announcement, run.series_name, self.state, self.library, planned
+        )
         self._publish(problems)
         if setup != run.setup:
             message = "The run was announced after its first volume, so that had no effect."

@@ -9,6 +9,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from boldstream.service.session.matching import RunIdentity
+from boldstream.service.storage.visit_record import RunRecord
 from boldstream.streaming import Event, RunStart, RunUpdate
 from boldstream.streaming.messages import checks
 from boldstream.streaming.transport.delivery import Stamp
@@ -34,6 +35,7 @@ class _Stored(Struct):
     chosen: str | None = None
     ended: list[RunIdentity] = []
     senders: dict[str, int] = {}
+    unplaced: list[RunRecord] = []
 
 
 class SessionState:
@@ -79,6 +81,11 @@ class SessionState:
     def senders(self) -> dict[str, int]:
         """The number of the message that is due from each recent sender."""
         return self._stored.senders
+
+    @property
+    def unplaced(self) -> list[RunRecord]:
+        """The runs whose visit is not known yet, oldest first."""
+        return self._stored.unplaced
 
     def announcement_for(self, name: str) -> Announcement | None:
         announced = self.announced

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import shutil
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -51,6 +52,17 @@ class DataFolder:
         id = unused(file_name(name), self._taken)
         self._given.add(id)
         return id
+
+    def reserve(self, ids: Iterable[str]) -> None:
+        """Give these ids to no new run, even if their folders have gone."""
+        self._given.update(ids)
+
+    def holds(self, id: str, started: str) -> bool:
+        """Whether the run of this id and start may still be here, finished or not."""
+        try:
+            return summary.read_summary(self.root / id).started == started
+        except InputError:
+            return any(os.path.lexists(place / id) for place in (self.root, self._active))
 
     def workspace(self, id: str) -> Path:
         """The folder of a run that is not finished. Its first writer makes it."""

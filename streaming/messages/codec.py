@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming.messages import checks, limits
+from boldstream.streaming.messages import checks, limits, outbound
 from boldstream.streaming.messages.errors import MessageError
 from boldstream.streaming.messages.headers import (
     BrainMapHeader,
@@ -36,13 +36,14 @@ from boldstream.streaming.messages.outbound import (
     Connectivity,
     Map,
     Opinion,
-    Outbound,
     Quality,
     RunState,
 )
+from boldstream.streaming.messages.visit import Visit
 
 VERSION = 1
 Frame = bytes | memoryview
+Outbound = outbound.Outbound | Visit
 
 # For each topic, the type of its header and its number of payload frames.
 _Layouts = Mapping[str, tuple[type[msgspec.Struct], int]]
@@ -61,8 +62,11 @@ _OUTBOUND: _Layouts = {
     RunState.topic: (RunState, 0),
     Opinion.topic: (OpinionHeader, 3),
     Connectivity.topic: (Connectivity, 0),
+    Visit.topic: (Visit, 0),
 }
-RESULT_TOPICS = tuple(_OUTBOUND)
+TOPICS = tuple(_OUTBOUND)
+# What a client gets unless it asks. Programs that rely on that meet no new kind of message.
+RESULT_TOPICS = tuple(topic for topic in TOPICS if topic != Visit.topic)
 
 _Z, _BYTE = np.dtype("<f4"), np.dtype("u1")
 _BAD_JSON = (msgspec.DecodeError, UnicodeError, RecursionError)
@@ -212,7 +216,8 @@ def _build_inbound(header: InboundHeader, payload: Sequence[Frame]) -> Inbound:
 
 
 def _build_outbound(
-    header: BrainMapHeader | Quality | Alert | RunState | Connectivity, payload: Sequence[Frame]
+    header: BrainMapHeader | Quality | Alert | RunState | Connectivity | Visit,
+    payload: Sequence[Frame],
 ) -> Outbound:
     if not isinstance(header, BrainMapHeader):
         return header

@@ -10,6 +10,7 @@ import { drawNetwork } from "./network.js";
 import { drawMosaic, drawViews, onPointing } from "./slices.js";
 import { showAlerts, showFigures, showState } from "./status.js";
 import { drawSurface, readSurface } from "./surface.js";
+import { showVisit } from "./visit.js";
 
 const known = { connected: null, status: null, live: null, trouble: null, edits: 0 };
 const chosen = {
@@ -62,6 +63,7 @@ function draw() {
   const run = earlier ? fetched.earlier.want(runPath(chosen.run), known.edits) : known.live;
   showState({ connected, status, run, earlier });
   showAlerts({ status, run, trouble }, (alert) => act(`alerts/${encodeURIComponent(alert.id)}/acknowledge`, {}));
+  showVisit(known, act);
   showFigures(run);
   showMenus(run);
   drawParadigm(run);

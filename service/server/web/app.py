@@ -18,6 +18,7 @@ from boldstream.service.server.web.guard import Guard
 from boldstream.service.server.web.replies import ERRORS, route
 from boldstream.service.server.web.run_routes import RunRoutes
 from boldstream.service.server.web.secondary_routes import SecondaryRoutes
+from boldstream.service.server.web.visit_routes import VisitRoutes
 
 _CONSOLE = Path(__file__).parents[1] / "console"
 
@@ -42,5 +43,6 @@ def make_app(context: Context) -> ASGIApp:
         *ControlRoutes(context).routes(),
         *RunRoutes(context).routes(),
         *SecondaryRoutes(context).routes(),
+        *VisitRoutes(context).routes(),
     ]
     return Guard(Starlette(routes=routes, exception_handlers=ERRORS), context.access)

@@ -1,6 +1,10 @@
 """What the routes work with."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+
+from starlette.exceptions import HTTPException
 
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.server.metrics import Metrics
@@ -18,6 +22,14 @@ class Context:
     metrics: Metrics
     access: Access
     viewers: set[object] = field(default_factory=set)
+
+    @contextmanager
+    def locked(self) -> Iterator[Session]:
+        """The session, for a request that changes it."""
+        if not self.session.status.ready:
+            raise HTTPException(503, "the service is starting")
+        with self.session.lock:
+            yield self.session
 
     def snapshot(self, id: str) -> Snapshot:
         """A run by its id, or NoSuchRun. This needs no lock, and may read the run's folder."""

@@ -1,8 +1,6 @@
 """The control API, for the stimulus computer and the operator. docs/reference/api.md lists it."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from time import perf_counter
 from typing import Annotated
 
@@ -63,20 +61,13 @@ class ControlRoutes:
             route("POST", "/api/alerts/{id}/acknowledge", self._acknowledge),
         ]
 
-    @contextmanager
-    def _session(self) -> Iterator[Session]:
-        if not self._context.session.status.ready:
-            raise HTTPException(503, "the service is starting")
-        with self._context.session.lock:
-            yield self._context.session
-
     def _start(self, request: Request) -> object:
         asked = body(request, _Start)
         start = replace(
             RunStart(**asdict(asked)), run="unnamed" if asked.run is None else asked.run
         )
         check_header(start)
-        with self._session() as session:
+        with self._context.locked() as session:
             setup = session.library.announced(start, None, session.state.chosen)
             if setup.events:  # unlike a message, a request can be told of its mistake in time
                 setup.check_contrasts()
@@ -85,7 +76,7 @@ class ControlRoutes:
 
     def _add_events(self, request: Request) -> object:
         events = body(request, _Events).events
-        with self._session() as session:
+        with self._context.locked() as session:
             self._update(session, self._target(session, request), events, None)
         return {"added": len(events)}
 
@@ -93,7 +84,7 @@ class ControlRoutes:
         asked = body(request, _Extension)
         if sum(value is not None for value in asdict(asked).values()) != 1:
             raise InputError("give one of volumes or seconds (to add), or total (volumes)")
-        with self._session() as session:
+        with self._context.locked() as session:
             target, total = self._target(session, request), asked.total
             if total is None:
                 if not isinstance(target, LiveRun):
@@ -105,7 +96,7 @@ class ControlRoutes:
         return {"volumes": total}
 
     def _end(self, request: Request) -> object:
-        with self._session() as session:
+        with self._context.locked() as session:
             target = self._target(session, request, prefer_open=True)
             if isinstance(target, LiveRun):
                 session.end(target, "run.end", by_operator=True)
@@ -115,13 +106,13 @@ class ControlRoutes:
 
     def _choose(self, request: Request) -> object:
         name = body(request, _Choice).protocol
-        with self._session() as session:
+        with self._context.locked() as session:
             session.choose(name)
         return {"protocol": name}
 
     def _acknowledge(self, request: Request) -> object:
         id = request.path_params["id"]
-        with self._session() as session:
+        with self._context.locked() as session:
             if not session.acknowledge(id):
                 raise HTTPException(404, "there is no such alert")
         return {"acknowledged": id}

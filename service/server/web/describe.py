@@ -25,6 +25,8 @@ def status(context: Context) -> dict[str, Any]:
         "detectors": list(DETECTORS),
         "sidelines": session.secondary.answers,  # the key is released, so it keeps its name
         "alerts": shown.open_alerts(),
+        "visit": session.visits.message,
+        "plans": list(session.visits.plans),
         "refusal": refusal if now - refused_at < _REFUSAL_SHOWN else None,
     }
 

@@ -19,11 +19,11 @@ EVENTS = list(scans.EVENTS)
 
 
 class Desk:
-    def __init__(self, folder, *others, default=None, patience=60):
+    def __init__(self, folder, *others, default=None, patience=60, plans=()):
         self.folder, self.out, self.refused = Path(folder), [], []
         self.data = DataFolder(self.folder)
         library = ProtocolLibrary(default or Setup(events=EVENTS), others)
-        self.session = Session(self.data, library, self.out.append, 10, patience)
+        self.session = Session(self.data, library, self.out.append, 10, patience, plans)
         self.session.recover()
 
     def send(self, *messages):

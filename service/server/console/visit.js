@@ -1,0 +1,62 @@
+// The visit's strip: the plan's steps, what to do next, and the operator's decisions.
+
+import { $, element, rebuild } from "./dom.js";
+
+const minutes = (value) => `${value < 10 ? value.toFixed(1) : Math.round(value)} min`;
+const button = (text, onclick) => element("button", { onclick }, text);
+
+function chip(state, title, name, ...rest) {
+  const item = element("li", { title: title ?? "" }, element("strong", {}, name), ...rest);
+  item.dataset.progress = state;
+  return item;
+}
+
+function stepChip(step, decide) {
+  const state = step.state === "done" ? "done" : step.decision ?? step.state;
+  const choices = state === "done" || state === "running" ? []
+    : step.decision ? [["Undo", null]]
+    : [...(state === "repeat" ? [["Accept", "accepted"]] : []), ["Skip", "skipped"]];
+  return chip(state, step.reason, step.name, element("span", {}, state),
+    ...choices.map(([text, decision]) => button(text, () => decide({ step: step.name, decision }))));
+}
+
+function runItem(run, choose) {
+  const box = element("input", { type: "checkbox", checked: !run.left_out });
+  box.onclick = (event) => {
+    event.preventDefault(); // the tick follows the service's answer
+    choose({ run: run.id, left_out: !run.left_out });
+  };
+  const note = run.left_out ? "left out" : run.reason ?? run.state;
+  return element("li", {}, element("label", {}, box, element("strong", {}, ` ${run.id}`), ` · ${note}`));
+}
+
+/** `act` posts a body to a path of the API. */
+export function showVisit({ status, connected }, act) {
+  const visit = status?.visit;
+  const plans = status?.plans ?? [];
+  $("visit").hidden = !visit || (!plans.length && !visit.steps.length && visit.runs.length < 2);
+  $("new-visit").hidden = !visit?.runs.length && plans.length < 1;
+  if (!visit) return;
+  // Each request names its visit, so that a late click cannot change the next subject's.
+  const post = (part) => (body) => act(`visits/${encodeURIComponent(visit.id)}/${part}`, body);
+
+  const steps = visit.steps.map(({ name, state, decision, reason }) => [name, state, decision, reason]);
+  rebuild($("visit-steps"), [visit.id, steps], () => visit.steps.map((step) => stepChip(step, post("steps"))));
+  const runs = visit.runs.map(({ id, state, reason, left_out }) => [id, state, reason, left_out]);
+  rebuild($("visit-runs"), [visit.id, runs], () => visit.runs.map((run) => runItem(run, post("runs"))));
+
+  $("visit").dataset.out = visit.can_come_out && connected;
+  $("visit-advice").textContent = $("visit-advice").title = connected ? visit.advice : "";
+  $("visit-left").textContent = visit.minutes_left ? `about ${minutes(visit.minutes_left)} left` : "";
+  const count = `${visit.runs.length} run${visit.runs.length === 1 ? "" : "s"}`;
+  $("visit-count").textContent = `${count} · ${minutes(visit.usable_minutes)} usable`;
+  $("visit-count").parentElement.hidden = !visit.runs.length;
+
+  rebuild($("new-visit-plans"), plans, () => [...plans, null].map((plan) =>
+    button(plan ?? (plans.length ? "No plan" : "Begin"), () => {
+      $("new-visit").open = false;
+      act("visits", { plan });
+    })));
+  for (const each of $("new-visit-plans").children) each.disabled = status.running;
+  $("new-visit-note").textContent = status.running ? "Wait until the run has ended." : "The next run begins a new visit.";
+}

@@ -1,0 +1,1 @@
+"""The visit: one subject's runs in one sitting, and the progress of its plan."""

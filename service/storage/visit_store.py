@@ -1,0 +1,98 @@
+"""The visits of a data folder: their names, and writing them off the volume's path."""
+
+import logging
+import os
+import shutil
+import time
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from datetime import datetime
+from pathlib import Path
+
+import msgspec
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.storage.layout import unused
+from boldstream.service.storage.visit_record import (
+    FILE,
+    VISITS,
+    VisitRecord,
+    read_visit,
+    visit_folders,
+    write_visit,
+)
+
+log = logging.getLogger(__name__)
+
+_RETRY = 5.0  # seconds
+
+
+class VisitStore:
+    """Writes records in the order in which they are given. What fails is kept for `retry`."""
+
+    def __init__(self, data_folder: Path) -> None:
+        self._data_folder = data_folder
+        self._thread = ThreadPoolExecutor(1, "visit writer")
+        self._unwritten: dict[str, bytes] = {}  # only the thread changes it
+        self._latest: Future[None] | None = None
+        self._given: set[str] = set()
+        self._retried = 0.0
+        self.trouble: str | None = None
+
+    def folder(self, id: str) -> Path:
+        """A visit's folder. Its first writer makes it."""
+        return self._data_folder / VISITS / id
+
+    def new_id(self, started: str) -> str:
+        name = f"{datetime.fromisoformat(started):%Y-%m-%d-%H%M%S}"
+        id = unused(name, lambda each: each in self._given or os.path.lexists(self.folder(each)))
+        self._given.add(id)
+        return id
+
+    def recent(self, count: int) -> list[VisitRecord]:
+        """The visits that were written last and can be read, oldest first."""
+        folders = visit_folders(self._data_folder)[::-1]
+        folders.sort(key=lambda folder: (folder / FILE).stat().st_mtime_ns)
+        visits = []
+        for folder in folders[-count:]:
+            try:
+                if (visit := read_visit(folder)).id == folder.name:
+                    visits.append(visit)
+            except InputError as error:
+                log.warning("%s", error)
+        return sorted(visits, key=lambda visit: (visit.ended is None, visit.started, visit.id))
+
+    def save(self, visit: VisitRecord) -> None:
+        self._latest = self._thread.submit(self._write, {visit.id: msgspec.json.encode(visit)})
+
+    def discard(self, id: str) -> None:
+        """Remove the folder of a visit that never had a run."""
+
+        def remove() -> None:
+            self._unwritten.pop(id, None)
+            shutil.rmtree(self.folder(id), ignore_errors=True)
+
+        self._latest = self._thread.submit(remove)
+
+    def retry(self) -> None:
+        if self.trouble and time.monotonic() - self._retried > _RETRY:
+            self._retried = time.monotonic()
+            self._latest = self._thread.submit(self._write, {})
+
+    def flush(self, timeout: float = 5.0) -> None:
+        """Wait until all that was given has been tried. Any thread may ask."""
+        if self._latest:
+            wait([self._latest], timeout)
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        self._write({})
+
+    def _write(self, texts: dict[str, bytes]) -> None:
+        self._unwritten |= texts
+        try:
+            for id, text in list(self._unwritten.items()):
+                write_visit(self.folder(id), text)
+                del self._unwritten[id]
+            self.trouble = None
+        except OSError as error:
+            self.trouble = error.strerror or str(error)
