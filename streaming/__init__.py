@@ -24,7 +24,7 @@ from boldstream.streaming.messages.outbound import (
     RegionSignal,
     RunState,
 )
-from boldstream.streaming.messages.visit import Visit, VisitRun, VisitStep
+from boldstream.streaming.messages.visit import Pooled, Visit, VisitRun, VisitStep
 from boldstream.streaming.sender import Sender
 from boldstream.streaming.sockets import Publisher, Subscriber
 from boldstream.streaming.transport.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
@@ -42,6 +42,7 @@ __all__ = [
     "Notice",
     "Opinion",
     "Outbound",
+    "Pooled",
     "Publisher",
     "Quality",
     "Region",

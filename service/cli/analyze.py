@@ -21,6 +21,10 @@ def analyze(
     noise: Annotated[
         str | None, Option(metavar="spm99", help="Also fit SPM99's model, for the detectors.")
     ] = None,
+    after: Annotated[
+        list[Path] | None,
+        Option(metavar="RUN_DIR", help="Pool with this earlier run of the task. May be repeated."),
+    ] = None,
 ) -> None:
     """Run the live pipeline on a recorded run, without sockets."""
     from msgspec.structs import replace
@@ -52,7 +56,7 @@ def analyze(
 
         advance(0, "loading the kernels (compiling takes up to a minute the first time)")
         summary = offline.analyze(
-            recording.volumes(options.run_name(bold)), setup, out, show, spm99
+            recording.volumes(options.run_name(bold)), setup, out, show, spm99, after or ()
         )
     print_summary(summary)
     print(f"Results are in {plain(str(out))}; open report.html there")

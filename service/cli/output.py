@@ -57,6 +57,8 @@ def _log_lines(title: str, total: int) -> Advance:
 def print_summary(summary: "Summary") -> None:
     """A finished run in a few lines."""
     print(f"{plain(summary.run)}: {summary.volumes} volumes, {summary.fitted} fitted")
+    if summary.after and not summary.pooled:
+        print(f"Its maps are pooled with {plain(', '.join(summary.after))}.")
     if not summary.contrasts:
         print("No events were given, so there are motion and quality figures but no maps.")
     for name, contrast in summary.contrasts.items():
@@ -73,7 +75,8 @@ def print_summary(summary: "Summary") -> None:
             print(f"  {detector}: {found.voxels:,} voxels. {found.note}")
         for region in [r for r in contrast.regions if r.tier == "confirmed"][:_SHOWN]:
             place = ", ".join(f"{round(mm)}" for mm in region.centroid_mm)
+            p = "" if region.p_corrected is None else f", corrected p {region.p_corrected:.3f}"
             print(
-                f"  {region.voxels:6,} voxels around ({place}) mm, peak z {region.peak_z:.1f}, "
-                f"corrected p {region.p_corrected:.3f}" + f": {region.label}" * bool(region.label)
+                f"  {region.voxels:6,} voxels around ({place}) mm, peak z {region.peak_z:.1f}{p}"
+                + f": {region.label}" * bool(region.label)
             )

@@ -142,7 +142,11 @@ class Analysis:
         Runs differ in their units, so the estimate of ``pooled`` ones is in percent too.
         """
         if pooled:
-            in_percent = {"psc": pooled.effect, "effect": pooled.effect, "variance": pooled.error**2}
+            in_percent = {
+                "psc": pooled.effect,
+                "effect": pooled.effect,
+                "variance": pooled.error**2,
+            }
             return {key: self.image(each) for key, each in in_percent.items()}
         contrast, found = self.contrasts[name], self.mapper.statistic(name)
         change, estimate = self.model.percent_change(contrast), self.model.estimate(contrast)

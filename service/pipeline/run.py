@@ -20,6 +20,7 @@ from boldstream.service.pipeline.alerts import AlertLog
 from boldstream.service.pipeline.anatomy.names import Parcellation, TemplateFit
 from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
 from boldstream.service.pipeline.confounds import ConfoundTable
+from boldstream.service.pipeline.earlier import EarlierRuns, Repeat
 from boldstream.service.pipeline.snapshot import (
     Brain,
     FinalContrast,
@@ -30,7 +31,7 @@ from boldstream.service.pipeline.snapshot import (
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.runtime import CalibrationThread
 from boldstream.service.storage import aligned_series
-from boldstream.streaming import Alert, Map, Quality, RunUpdate, Volume
+from boldstream.streaming import Alert, Map, Pooled, Quality, RunUpdate, Volume
 from boldstream.streaming.messages.series_kinds import BOLD
 
 # The other rules take the changing contrast of diffusion or ASL for a fault.
@@ -80,23 +81,28 @@ class Run:
         self._carpet: Carpet | None = None
         self._regions: dict[str, Ints] = {}
         self._maps: dict[str, Map] = {}
+        self._pooled: list[Pooled] = []
         self._arrived = 0.0
         # One value, so that a reader on another thread gets maps and rows of the same volume.
-        self._shown: tuple[int, dict[str, Map]] = 0, {}
+        self._shown: tuple[int, dict[str, Map], list[Pooled]] = 0, {}, []
 
-    def process(self, volume: Volume) -> Iterator[Map | Alert | Quality]:
+    def process(self, volume: Volume) -> Iterator[Map | Pooled | Alert | Quality]:
         """A volume's maps, then its alerts, and last its quality figures."""
         yield from self.analyse(volume)
         yield from self.judge()
 
-    def analyse(self, volume: Volume, arrived: float | None = None) -> Iterator[Map]:
+    def analyse(self, volume: Volume, arrived: float | None = None) -> Iterator[Map | Pooled]:
         """A volume's maps, each as soon as it is ready. ``arrived`` is a `perf_counter` time."""
-        self._arrived, self._maps = arrived or perf_counter(), {}
-        for found in self._pipeline.analyse(volume):
-            if parcellation := self.parcellation:
-                found = parcellation.named(found)
+        pipeline, parcellation = self._pipeline, self.parcellation
+        named = parcellation.named if parcellation else lambda found: found
+        self._arrived, self._maps, self._pooled = arrived or perf_counter(), {}, []
+        for found in map(named, pipeline.analyse(volume)):
             self._maps[found.contrast] = found
             yield found
+        for name in pipeline.pooled:
+            both = named(pipeline.map(name, pooled=True))
+            self._pooled.append(Pooled(self.name, volume.index, pipeline.earlier.ids, both))
+            yield self._pooled[-1]
 
     def judge(self, late_s: float | None = None) -> Iterator[Alert | Quality]:
         """The alerts for the volume that was just analysed, and then its quality figures."""
@@ -180,6 +186,21 @@ class Run:
         if self._series:
             self._series.close()
 
+    # Earlier runs.
+
+    def as_repeat(self) -> Repeat | None:
+        """What earlier runs must be brought to; None while the run has no reference or design."""
+        pipeline = self._pipeline
+        if pipeline.analysis is None or not pipeline.has_maps:
+            return None
+        reference = Image(pipeline.analysis.reference, pipeline.geometry.inner.affine)
+        return Repeat(reference, pipeline.analysis.lattice, self.current_setup())
+
+    def build_on(self, earlier: EarlierRuns, pooled_only: bool = False) -> None:
+        """See `Pipeline.build_on`."""
+        self._pipeline.build_on(earlier, pooled_only)
+        self._shown = *self._shown[:2], []
+
     # Anatomy.
 
     @property
@@ -222,7 +243,8 @@ class Run:
 
     def snapshot(self) -> Snapshot:
         """The run so far. Any thread may ask."""
-        pipeline, geometry, (count, maps) = self._pipeline, self._pipeline.geometry, self._shown
+        pipeline, geometry = self._pipeline, self._pipeline.geometry
+        count, maps, pooled = self._shown
         return Snapshot(
             id=self.id,
             run=self.name,
@@ -249,20 +271,21 @@ class Run:
             slice_times=geometry.slice_times,
             kind=pipeline.kind,
             confounds=pipeline.analysis.confounds if pipeline.analysis else ConfoundTable(),
+            pooled={each.map.contrast: each.map for each in pooled},
+            after=pooled[0].after if pooled else (),
         )
 
     def final_state(self) -> FinalState:
         """What the run's folder is written from. The slow parts are left to the writer."""
         pipeline, analysis, tsnr = self._pipeline, self._pipeline.analysis, self._tsnr()
-        contrasts = {
-            name: FinalContrast(
-                pipeline.final_map(name), analysis.effect_images(name) if analysis else {}
-            )
-            for name in (contrast.name for contrast in pipeline.contrasts if pipeline.has_maps)
-        }
+        names = [contrast.name for contrast in pipeline.contrasts if pipeline.has_maps]
+        pooled = {name: self._final_contrast(name, pooled=True) for name in pipeline.pooled}
+        contrasts = {name: self._final_contrast(name, pooled=False) for name in names}
+        is_pooled = pooled or any(found.pooled for found in pipeline.found.values())
+        after = pipeline.earlier.ids if is_pooled else []
         regions = analysis.region_voxels() if analysis else {}
         return FinalState(
-            copy_with(self.snapshot(), tsnr=lambda: tsnr, regions=regions),
+            copy_with(self.snapshot(), tsnr=lambda: tsnr, regions=regions, after=after),
             self.folder,
             dict(pipeline.quality),
             contrasts,
@@ -270,6 +293,18 @@ class Run:
             self._series,
             self.coregistration,
             self.template_fit,
+            pooled,
+        )
+
+    def _final_contrast(self, name: str, pooled: bool) -> FinalContrast:
+        pipeline, analysis = self._pipeline, self._pipeline.analysis
+        found = (pipeline.pooled if pooled else pipeline.found).get(name)
+        if analysis is None or found is None:
+            return FinalContrast(pipeline.final_map(name), {}, pipeline.protocol.detection.alpha)
+        return FinalContrast(
+            pipeline.final_map(name, pooled),
+            analysis.effect_images(name, found.pooled),
+            analysis.mapper.alpha_left(name, found.pooled is not None),
         )
 
     def align(self, volume: Volume) -> F32:
@@ -302,4 +337,4 @@ class Run:
                 self._regions = analysis.region_voxels()
         tiers = {name: (m.confirmed, m.provisional, m.threshold) for name, m in self._maps.items()}
         self._rows.append(Published(quality, tiers, carpet))
-        self._shown = len(self._rows), self._maps
+        self._shown = len(self._rows), self._maps, self._pooled

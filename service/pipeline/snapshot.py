@@ -118,6 +118,7 @@ class FinalContrast:
 
     map: Callable[[], Map]
     images: dict[str, F32]
+    alpha_left: float
 
 
 @dataclass(frozen=True)
@@ -136,3 +137,4 @@ class FinalState:
     series: AlignedSeriesWriter | None
     coregistration: Future[Coregistration] | None
     template_fit: TemplateFit | None = None
+    pooled: dict[str, FinalContrast] = field(default_factory=dict)

@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from boldstream.service.pipeline.anatomy.results import Coregistration
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.folder.writer import write_results
+from boldstream.service.results.pooling import earlier_runs
 from boldstream.service.storage.summary import FILE, Summary, read_summary
 from boldstream.streaming import Outbound, Volume
 
@@ -23,8 +24,14 @@ def analyze(
     out: Path,
     show: Callable[[Outbound], None],
     spm99: bool = False,
+    after: Sequence[Path] = (),
 ) -> Summary:
-    """Analyse a run into ``out``. Earlier results there are replaced only once all went well."""
+    """Analyse a run into ``out``. Earlier results there are replaced only once all went well.
+
+    With ``after``, the maps are those of this run pooled with the runs in those folders.
+    """
+    if out.resolve() in [folder.resolve() for folder in after]:
+        raise InputError(f"--out {out}: this run builds on that one; give another folder")
     earlier = _earlier_files(out)
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -38,11 +45,16 @@ def analyze(
             for result in run.process(volume):
                 show(result)
             _coregister(run)
+            if after and (repeat := run.as_repeat()):
+                run.build_on(earlier_runs(after, repeat, strict=True), pooled_only=True)
+                after = ()
         if run is None or run.brain is None:
             raise InputError(
                 "no volume can be the reference: the recording is blank, or ends before its "
                 "signal has settled"
             )
+        if after:
+            raise InputError("--after: this run has no map, so there is nothing to pool")
         summary = write_results(run.final_state(), "analyze", spm99)
         if clash := {path.name for path in staging.iterdir()} & _others(out, earlier):
             raise InputError(f"--out {out}: would overwrite {min(clash)}; give another folder")

@@ -162,7 +162,11 @@ def _fit(
         series, steps = run.brain.series, run.protocol.preprocessing
         stored = np.searchsorted(run.brain.lattice.voxels, inner.input_places(lattice))
         condition = Conditioner(
-            series.reference[stored], lattice, inner.affine, steps.smoothing_mm, steps.global_scaling
+            series.reference[stored],
+            lattice,
+            inner.affine,
+            steps.smoothing_mm,
+            steps.global_scaling,
         )
         # A voxel that left the field of view has no z.
         lost = ~np.any([found.brain_z[stored] != 0 for found in run.maps.values()], axis=0)

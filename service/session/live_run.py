@@ -11,10 +11,13 @@ from typing import Self
 
 from msgspec import Raw
 
+from boldstream.service.pipeline.earlier import EarlierRuns
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.setup import Setup, StoredMask
+from boldstream.service.results.pooling import earlier_runs
 from boldstream.service.session.arrivals import Arrival, ArrivalClock, ReorderBuffer
 from boldstream.service.session.matching import RunIdentity
+from boldstream.service.storage.data_folder import finished_folder
 from boldstream.service.storage.journal import records
 from boldstream.service.storage.journal.reader import update_of, volume_of
 from boldstream.service.storage.journal.writer import JournalWriter
@@ -41,6 +44,7 @@ class LiveRun:
         self.run = Run(folder.name, first, began.setup, folder, started=began.started)
         self.identity = RunIdentity.of(folder.name, first)
         self.failure: str | None = None
+        self.asked_after: list[str] = []  # the runs to pool with, even those that proved unfit
         self._buffer, self._clock = ReorderBuffer(), ArrivalClock(self.run.tr)
         self._heard = self._waiting_since = perf_counter()
         self._disk_failing, self._disk_alerted = False, -math.inf
@@ -113,6 +117,13 @@ class LiveRun:
     def place(self, masks: dict[str, StoredMask]) -> None:
         self._do(records.Placed(masks))
 
+    def build_on(self, ids: list[str], earlier: EarlierRuns) -> None:
+        """Pool the run with ``earlier``, which a replay makes again from the runs ``ids``."""
+        self.journal.append(records.BuiltOn(ids))
+        self.journal.wait()
+        self.asked_after = ids
+        self.run.build_on(earlier)
+
     def join(self, name: str) -> None:
         """Count the volumes that come under this name on from the run's last one."""
         self._do(records.Joined(name, self.identity.next))
@@ -164,6 +175,10 @@ class LiveRun:
                 yield run.warn(record.rule, record.message)
             case records.Placed():
                 run.place(record.masks)
+            case records.BuiltOn() if repeat := run.as_repeat():
+                self.asked_after = record.runs
+                folders = [finished_folder(run.folder, id) for id in record.runs]
+                run.build_on(earlier_runs(folders, repeat, strict=False))
             case records.Acknowledged():
                 yield from run.alerts.acknowledge(record.number)
             case records.Joined():

@@ -16,6 +16,7 @@ from boldstream.service.session.announcements import OverdueCheck, Problem, anno
 from boldstream.service.session.coregistration import CoregistrationWorker
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.session.matching import Match
+from boldstream.service.session.pooling import PoolingWorker
 from boldstream.service.session.runs import Runs
 from boldstream.service.session.secondary import SecondaryAnalyses
 from boldstream.service.session.state import SessionState
@@ -70,6 +71,7 @@ class Session:
         self.runs = Runs(data, library, self.state, self.status, self.visits)
         self.secondary = SecondaryAnalyses(self.runs.snapshot, self.status.changed)
         self._coregistration = CoregistrationWorker()
+        self._pooling = PoolingWorker(data)
         self._overdue = OverdueCheck(self.state, patience)
         self._odd: tuple[Volume, Stamp | None] | None = None
 
@@ -184,6 +186,11 @@ class Session:
 
     def publish_visit(self) -> None:
         self._publish(self.visits.poll([live.run for live in self.runs.open.values()]))
+        self._pooling.forget_ended()
+        if self.runs.open:
+            live, saving = self.runs.newest, list(self.runs.finaliser.unsaved)
+            if (earlier := self.visits.earlier_runs(live.run)) is not None:
+                self._publish(self._pooling.poll(live, earlier, saving))
 
     def in_use(self) -> set[str]:
         """The ids of the runs and visits that may still be read or changed, and so must stay."""
@@ -227,6 +234,7 @@ class Session:
     def close(self) -> None:
         """End and save the runs in progress. This takes the lock itself."""
         self.secondary.close()
+        self._pooling.close()
         with self.lock:
             for live in list(self.runs.open.values()):
                 try:

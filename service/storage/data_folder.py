@@ -16,6 +16,11 @@ from boldstream.service.storage.layout import file_name, unused
 CURRENT = "current"  # in the API, stands for the run in progress
 
 
+def finished_folder(workspace: Path, id: str) -> Path:
+    """Where a finished run lies, given the folder of an unfinished one."""
+    return workspace.parent.parent / id
+
+
 class DataFolder:
     """The folder in which the service keeps its runs.
 

@@ -20,6 +20,7 @@ ATLAS = "desc-atlas_dseg.nii.gz"
 ATLAS_NAMES = "desc-atlas_dseg.tsv"
 CONNECTIVITY = "connectivity.json"
 REPORT = "report.html"
+POOLED = "_runs-pooled"  # follows the contrast in the names of a pooled map's files
 
 
 def z_file(contrast: str) -> str:

@@ -67,6 +67,7 @@ class ContrastSummary(Struct):
     spm99_dof: float | None = None
     ruled_out: int | None = None  # format 1 has no such voxels
     laterality: list[Laterality] = []
+    alpha_left: float | None = None  # for a repeat to spend; formats 1 and 2 do not say
 
     @property
     def whole_brain(self) -> Laterality | None:
@@ -103,6 +104,9 @@ class Summary(Struct, kw_only=True):
     confounds: list[str] | None = None  # the modelled ones; in format 1, the settings tell
     laterality: dict[str, float | None] = {}  # of the whole brain, by contrast
     names: NamesSummary | None = None
+    # The earlier runs that are in ``pooled``; for `analyze --after`, in ``contrasts`` instead.
+    after: list[str] = []
+    pooled: dict[str, ContrastSummary] = {}
     files: list[str] = []
 
     def write(self, folder: Path) -> None:

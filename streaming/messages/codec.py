@@ -17,6 +17,7 @@ from boldstream.streaming.messages.headers import (
     InboundHeader,
     MapHeader,
     OpinionHeader,
+    PooledHeader,
     StructuralHeader,
     VolumeHeader,
     check_header,
@@ -39,11 +40,11 @@ from boldstream.streaming.messages.outbound import (
     Quality,
     RunState,
 )
-from boldstream.streaming.messages.visit import Visit
+from boldstream.streaming.messages.visit import Pooled, Visit
 
 VERSION = 1
 Frame = bytes | memoryview
-Outbound = outbound.Outbound | Visit
+Outbound = outbound.Outbound | Visit | Pooled
 
 # For each topic, the type of its header and its number of payload frames.
 _Layouts = Mapping[str, tuple[type[msgspec.Struct], int]]
@@ -63,10 +64,11 @@ _OUTBOUND: _Layouts = {
     Opinion.topic: (OpinionHeader, 3),
     Connectivity.topic: (Connectivity, 0),
     Visit.topic: (Visit, 0),
+    Pooled.topic: (PooledHeader, 3),
 }
 TOPICS = tuple(_OUTBOUND)
 # What a client gets unless it asks. Programs that rely on that meet no new kind of message.
-RESULT_TOPICS = tuple(topic for topic in TOPICS if topic != Visit.topic)
+RESULT_TOPICS = tuple(topic for topic in TOPICS if topic not in (Visit.topic, Pooled.topic))
 
 _Z, _BYTE = np.dtype("<f4"), np.dtype("u1")
 _BAD_JSON = (msgspec.DecodeError, UnicodeError, RecursionError)
@@ -94,7 +96,10 @@ def encode(message: Inbound | Outbound) -> list[Frame]:
     list of frames
         The topic, the JSON header and any payload.
     """
-    header: dict[str, Any] = {"v": VERSION, **msgspec.structs.asdict(message)}
+    topic, header = message.topic, dict[str, Any](v=VERSION)
+    if isinstance(message, Pooled):  # it is laid out as a map
+        header["after"], message = message.after, message.map
+    header |= msgspec.structs.asdict(message)
     payload: list[Frame] = []
     if isinstance(message, Volume | Structural):
         data = header.pop("data")
@@ -119,7 +124,7 @@ def encode(message: Inbound | Outbound) -> list[Frame]:
         header.update(confirmed=message.confirmed, provisional=message.provisional)
     elif isinstance(message, Quality) and message.motion is not None:
         header["motion"] = message.motion if np.isfinite(message.motion).all() else None
-    return [message.topic.encode(), msgspec.json.encode(header, enc_hook=plain), *payload]
+    return [topic.encode(), msgspec.json.encode(header, enc_hook=plain), *payload]
 
 
 def decode(frames: Sequence[Frame]) -> Inbound:
@@ -229,6 +234,8 @@ def _build_outbound(
     fields["brain_z"] = _unpack(payload[1], voxels, _Z)
     fields["brain_tiers"] = _unpack(payload[2], voxels, _BYTE)
     fields["affine"] = np.array(header.affine)
+    if isinstance(header, PooledHeader):
+        return Pooled(header.run, header.index, fields.pop("after"), Map(**fields))
     return Opinion(**fields) if isinstance(header, OpinionHeader) else Map(**fields)
 
 

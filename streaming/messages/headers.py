@@ -76,6 +76,10 @@ class MapHeader(BrainMapHeader):
     ruled_out_bits: bytes = b""
 
 
+class PooledHeader(MapHeader):
+    after: list[str] = []
+
+
 class OpinionHeader(BrainMapHeader):
     detector: str
     note: str

@@ -1,8 +1,33 @@
-"""The message that tells how far a visit has come."""
+"""The messages about a visit: how far it has come, and its maps of several runs."""
 
 from typing import ClassVar, Literal
 
 from msgspec import Struct
+
+from boldstream.streaming.messages.outbound import Map
+
+
+class Pooled(Struct, frozen=True, eq=False):
+    """The map of a run together with the earlier runs of its protocol in the visit.
+
+    Parameters
+    ----------
+    run : str
+        The name of the run in progress.
+    index : int
+        Its last volume that the map includes.
+    after : list of str
+        The ids of the earlier runs, oldest first.
+    map : Map
+        The pooled map, on the grid of the run in progress.
+    """
+
+    topic: ClassVar[str] = "pooled"
+
+    run: str
+    index: int
+    after: list[str]
+    map: Map
 
 
 class VisitStep(Struct, frozen=True):

@@ -18,6 +18,7 @@ from boldstream.service.protocols.rules.variables import fill
 from boldstream.streaming import Quality
 
 _UNCONFIRMED = {"expected_undecided": "undecided", "expected_ruled_out": "ruled out"}
+_POOLED_RULES = ("evidence", "too_little_evidence", "region_undecided")
 # For each parameter, in words: what a negative and a positive value do to the head.
 _WAYS = (
     ("to the subject's left", "to the subject's right"),
@@ -66,30 +67,48 @@ class Trigger:
 
 
 class Adviser:
-    """Tries a run's rules after each volume."""
+    """Tries a run's rules after each volume.
+
+    In a repeat of runs that did not suffice, the built-in advice on the evidence goes by the
+    pooled maps. A protocol's own rules always go by this run alone.
+    """
 
     def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline, self._source = pipeline, VariableSource(pipeline)
+        self._pipeline = pipeline
+        self._alone, self._pooled = VariableSource(pipeline), VariableSource(pipeline, pooled=True)
         self._scale = head_scale(pipeline.geometry.shape, pipeline.geometry.affine)
         rules = in_force(pipeline.setup.protocol.triggers, self._scale)
         self._triggers = {name: Trigger(rule) for name, rule in rules.items()}
 
     def advise(self, quality: Quality) -> Iterator[Advice]:
-        variables, plan = self._source.after(quality), self._pipeline.plan
+        pipeline, plan = self._pipeline, self._pipeline.plan
         seconds = (quality.index + 1) * plan.tr
-        may_stop = plan.all_seen and not any(variables[name,] for name in _UNCONFIRMED)
-        may_stop = may_stop and (variables["global_effect",] or 0) < SUSPECTED
+        after = {self._alone: self._alone.after(quality)}
+        if pipeline.pooled and not pipeline.earlier.sufficed:
+            after[self._pooled] = self._pooled.after(quality)
         for name, trigger in self._triggers.items():
+            source = self._pooled if name in _POOLED_RULES and len(after) > 1 else self._alone
+            variables = after[source]
+            may_stop = plan.all_seen and not any(variables[each,] for each in _UNCONFIRMED)
+            may_stop = may_stop and (after[self._alone]["global_effect",] or 0) < SUSPECTED
             if trigger.fires(variables, seconds, trigger.action != "stop" or may_stop):
-                yield self._advice(name, trigger, variables, quality)
+                yield self._advice(name, trigger, source, variables, quality)
 
     def _advice(
-        self, name: str, trigger: Trigger, variables: Variables, quality: Quality
+        self,
+        name: str,
+        trigger: Trigger,
+        source: VariableSource,
+        variables: Variables,
+        quality: Quality,
     ) -> Advice:
         rule = trigger.rule
         details: dict[str, Any] = {".".join(n): variables.get(n) for n in trigger.when.names}
         message = fill(rule.message, variables) if rule.message else f"{name}: {rule.when}."
-        states = self._source.expected_regions(quality)
+        if source is self._pooled:
+            details["after"] = self._pipeline.earlier.ids
+            message += " This counts the earlier runs too."
+        states = source.expected_regions()
         meant = [state for name, state in _UNCONFIRMED.items() if (name,) in trigger.when.names]
         regions = [region for region, state in states.items() if state in meant]
         if regions:

@@ -1,11 +1,13 @@
 """The numbers that rules are tried on, after each volume."""
 
 from collections import deque
+from collections.abc import Collection
 from typing import Literal
 
 import numpy as np
 
-from boldstream.algorithms.core.arrays import Bytes
+from boldstream.algorithms.clustering.mapping import ContrastMap
+from boldstream.algorithms.core.arrays import Bytes, Ints
 from boldstream.algorithms.preprocessing.preprocessor import UNREADABLE
 from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline import Pipeline
@@ -16,7 +18,7 @@ from boldstream.service.protocols.rules.variables import (
     OF_QUALITY,
     WORST_IS_GREATEST,
 )
-from boldstream.streaming import Quality, RegionSignal
+from boldstream.streaming import Quality
 
 _STABLE_OVER = 30.0  # seconds of fitted volumes; a map also stands still while none is fitted
 _FEWEST_CONFIRMED = 5  # voxels; fewer may be the rim of a neighbouring region
@@ -26,10 +28,13 @@ RegionState = Literal["confirmed", "ruled out", "undecided"]
 
 
 class VariableSource:
-    """A contrast's variable without the contrast's name is the worst over all contrasts."""
+    """A contrast's variable without the contrast's name is the worst over all contrasts.
 
-    def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline = pipeline
+    With ``pooled``, a contrast that builds on earlier runs is judged together with them.
+    """
+
+    def __init__(self, pipeline: Pipeline, pooled: bool = False) -> None:
+        self._pipeline, self._pooled = pipeline, pooled
         span = round(_STABLE_OVER / pipeline.geometry.tr) + 1
         self._earlier: dict[str, deque[Bytes]] = {
             contrast.name: deque(maxlen=span) for contrast in pipeline.contrasts
@@ -47,7 +52,7 @@ class VariableSource:
             ("unreadable",): quality.excluded in UNREADABLE,
         }
         by_contrast: dict[Name, dict[str, float | None]] = {(n,): {} for n in OF_CONTRAST}
-        for name, found in pipeline.found.items():
+        for name, found in self._maps().items():
             packed = np.packbits(found.active["confirmed"])
             by_contrast["confirmed",][name] = count = _count(packed)
             by_contrast["confirmed_mm3",][name] = count * pipeline.geometry.voxel_mm3
@@ -60,7 +65,7 @@ class VariableSource:
             by_contrast["building",][name] = outlook.building if outlook else None
             by_contrast["global_effect",][name] = shared.strength if shared else 0.0
             by_contrast["global_percent",][name] = abs(shared.percent) if shared else 0.0
-        states = list(self.expected_regions(quality).values())
+        states = list(self.expected_regions().values())
         variables["expected",] = len(states)
         variables["expected_undecided",] = states.count("undecided")
         variables["expected_ruled_out",] = states.count("ruled out")
@@ -76,12 +81,20 @@ class VariableSource:
             variables |= {(*stem, contrast): value for contrast, value in values.items()}
         return variables
 
-    def expected_regions(self, quality: Quality) -> dict[str, RegionState]:
+    def expected_regions(self) -> dict[str, RegionState]:
         """A region is confirmed by any contrast, and ruled out only by all of them."""
         expected = (
             listed(self._pipeline.protocol.detection.expect) if self._pipeline.has_maps else []
         )
-        return {name: _state(quality.regions.get(name)) for name in expected}
+        analysis, maps = self._pipeline.analysis, self._maps().values()
+        return {
+            name: _state(analysis.members.get(name) if analysis else None, maps)
+            for name in expected
+        }
+
+    def _maps(self) -> dict[str, ContrastMap]:
+        pipeline = self._pipeline
+        return pipeline.found | pipeline.pooled if self._pooled else pipeline.found
 
     def _stability(self, name: str, packed: Bytes, fitted: bool) -> float | None:
         """Dice's overlap with the confirmed map of half a minute ago."""
@@ -93,13 +106,13 @@ class VariableSource:
         return 2 * _count(packed & earlier[0]) / max(_count(packed) + _count(earlier[0]), 1)
 
 
-def _state(region: RegionSignal | None) -> RegionState:
-    if region is None or not region.contrasts:  # it has not been placed yet, or could not be
+def _state(voxels: Ints | None, maps: Collection[ContrastMap]) -> RegionState:
+    if voxels is None or not maps:  # it has not been placed yet, or could not be
         return "undecided"
-    effects = region.contrasts.values()
-    if any(effect.confirmed >= min(_FEWEST_CONFIRMED, region.voxels / 2) for effect in effects):
+    confirmed = max(found.active["confirmed"][voxels].sum() for found in maps)
+    if confirmed >= min(_FEWEST_CONFIRMED, len(voxels) / 2):
         return "confirmed"
-    silent = all(effect.ruled_out >= _MOSTLY * region.voxels for effect in effects)
+    silent = all(found.ruled_out[voxels].mean() >= _MOSTLY for found in maps)
     return "ruled out" if silent else "undecided"
 
 

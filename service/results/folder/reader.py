@@ -19,7 +19,7 @@ from boldstream.service.protocols.schema import Protocol
 from boldstream.service.results.folder.atlas_files import read_parcellation
 from boldstream.service.results.folder.confounds import read_confounds
 from boldstream.service.storage import aligned_series, layout
-from boldstream.service.storage.summary import Summary, read_summary
+from boldstream.service.storage.summary import ContrastSummary, Summary, read_summary
 from boldstream.streaming import Alert, Map
 from boldstream.streaming.files.images import read_image
 from boldstream.streaming.files.text import unreadable
@@ -49,8 +49,8 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
         with suppress(FileNotFoundError):  # it is large, and may have been deleted for that
             stored.open(folder / aligned_series.FILE)
         brain = Brain(summary.reference_index, reference, mask, stored)
-    maps = {}
-    for name, found in summary.contrasts.items():
+
+    def read_map(name: str, found: ContrastSummary) -> Map:
         tiers = {
             tier: _take(image(layout.mask_file(found.file, tier)), mask) > 0
             for tier in ("confirmed", "provisional")
@@ -59,7 +59,7 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
         if found.ruled_out:
             marks = _take(image(layout.mask_file(found.file, "ruledout")), mask) > 0
             ruled_out = np.packbits(marks).tobytes()
-        maps[name] = Map(
+        return Map(
             summary.run,
             rows[-1].quality.index if rows else 0,
             name,
@@ -75,6 +75,7 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
             found.regions,
             ruled_out,
         )
+
     protocol, confounds = msgspec.convert(summary.settings, Protocol), summary.confounds
     if confounds is None:
         confounds = list(MOTION) if protocol.design.motion_regressors else []
@@ -94,7 +95,9 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
         events=summary.events,
         rows=rows,
         alerts=read_alerts(folder),
-        maps=maps,
+        maps={name: read_map(name, found) for name, found in summary.contrasts.items()},
+        pooled={name: read_map(name, found) for name, found in summary.pooled.items()},
+        after=summary.after,
         brain=brain,
         tsnr=lambda: image(layout.TSNR) if brain else None,
         regions={

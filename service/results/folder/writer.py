@@ -9,7 +9,7 @@ import numpy as np
 
 from boldstream.service.pipeline.anatomy.names import Parcellation
 from boldstream.service.pipeline.anatomy.results import Anatomy
-from boldstream.service.pipeline.snapshot import FinalState
+from boldstream.service.pipeline.snapshot import FinalContrast, FinalState
 from boldstream.service.results.folder import tables
 from boldstream.service.results.folder.atlas_files import write_parcellation
 from boldstream.service.results.folder.confounds import write_confounds
@@ -20,6 +20,7 @@ from boldstream.service.storage.layout import (
     CONFOUNDS,
     EVENTS,
     LIVE,
+    POOLED,
     REFERENCE,
     SEARCH,
     T1,
@@ -70,10 +71,14 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
             if image is not None:
                 write_image(folder / file, image, run.affine)
 
-    contrasts = {
-        name: _write_contrast(final, name, file, anatomy, parcellation)
-        for name, file in file_names(final.contrasts).items()
-    }
+    files = file_names([*final.contrasts, *(name + POOLED for name in final.pooled)])
+    contrasts, pooled = (
+        {
+            name: _write_contrast(final, each, files[name + suffix], anatomy, parcellation)
+            for name, each in group.items()
+        }
+        for group, suffix in ((final.contrasts, ""), (final.pooled, POOLED))
+    )
     summary = Summary(
         format_version=FORMAT,
         run=run.run,
@@ -105,8 +110,10 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
         laterality={
             n: c.whole_brain.index if c.whole_brain else None for n, c in contrasts.items()
         },
+        after=list(run.after),
+        pooled=pooled,
         names=write_parcellation(
-            folder, parcellation, any(c.confirmed for c in contrasts.values())
+            folder, parcellation, any(c.confirmed for c in (*contrasts.values(), *pooled.values()))
         ),
     )
     write_derivatives(folder, summary, spm99)
@@ -115,14 +122,18 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
 
 
 def _write_contrast(
-    final: FinalState, name: str, file: str, anatomy: Anatomy | None, parcellation: Parcellation
+    final: FinalState,
+    contrast: FinalContrast,
+    file: str,
+    anatomy: Anatomy | None,
+    parcellation: Parcellation,
 ) -> ContrastSummary:
-    folder, found = final.folder, parcellation.named(final.contrasts[name].map())
+    folder, found = final.folder, parcellation.named(contrast.map())
     write_image(folder / z_file(file), found.z, found.affine)
     write_image(folder / mask_file(file, "confirmed"), found.confirmed_mask, found.affine)
     write_image(folder / mask_file(file, "provisional"), found.provisional_mask, found.affine)
     write_image(folder / mask_file(file, "ruledout"), found.ruled_out_mask, found.affine)
-    for statistic, image in final.contrasts[name].images.items():
+    for statistic, image in contrast.images.items():
         write_image(folder / stat_file(file, statistic), image, found.affine)
     regions = anatomy.located(found.regions) if anatomy else found.regions
     tables.write_regions(folder / f"contrast-{file}_regions.tsv", regions)
@@ -130,7 +141,7 @@ def _write_contrast(
     tables.write_laterality(folder / f"contrast-{file}_laterality.tsv", laterality)
     return ContrastSummary(
         file,
-        final.run.protocol.contrasts.get(name, "task"),
+        final.run.protocol.contrasts.get(found.contrast, "task"),
         found.state,
         found.confirmed,
         found.provisional,
@@ -140,4 +151,5 @@ def _write_contrast(
         regions,
         ruled_out=found.ruled_out,
         laterality=laterality,
+        alpha_left=contrast.alpha_left,
     )

@@ -48,6 +48,8 @@ def outline(run: Snapshot) -> dict[str, Any]:
         "index": run.index,
         "reference_index": run.brain.reference_index if run.brain else None,
         "contrasts": list(run.maps),
+        "after": run.after,
+        "pooled": list(run.pooled),
         "regions": [name for name, voxels in run.regions.items() if len(voxels)],
         "anatomy": run.anatomy is not None,
         "centres": run.centres,

@@ -134,6 +134,9 @@ def shown(context: Context, request: Request) -> tuple[Snapshot, Brain, Display]
 def chosen_map(run: Snapshot, request: Request) -> Map:
     name = request.query_params.get("contrast") or next(iter(run.maps), "task")
     require(name, run.maps, "contrast")
+    if request.query_params.get("runs") == "pooled":
+        require(name, run.pooled, "pooled contrast")
+        return run.pooled[name]
     return run.maps[name]
 
 

@@ -67,6 +67,12 @@ class Placed(_Record, frozen=True, tag="placed"):
     masks: dict[str, StoredMask]
 
 
+class BuiltOn(_Record, frozen=True, tag="built_on"):
+    """From here on the run is pooled with these earlier ones, whose folders are beside its own."""
+
+    runs: list[str]
+
+
 class Acknowledged(_Record, frozen=True, tag="acknowledged"):
     number: int
 
@@ -83,7 +89,17 @@ class Ended(_Record, frozen=True, tag="ended"):
 
 
 Record = (
-    Began | Took | Updated | Skipped | Answered | Raised | Placed | Acknowledged | Joined | Ended
+    Began
+    | Took
+    | Updated
+    | Skipped
+    | Answered
+    | Raised
+    | Placed
+    | BuiltOn
+    | Acknowledged
+    | Joined
+    | Ended
 )
 
 
