@@ -21,6 +21,18 @@ from boldstream.streaming import Event, Volume
 
 log = logging.getLogger(__name__)
 
+DERIVED = Path("derivatives", "boldstream")
+# BIDS has no names yet for confounds and statistical maps, so they have fMRIPrep's and nilearn's.
+_NOT_IN_BIDS = "*_desc-confounds_timeseries.*\n*_contrast-*\n"
+_README = {
+    "raw": "The volumes of each run as boldstream received them from the scanner, with the task's\n"
+    "events. A volume that never came is blank, and its sidecar lists it under MissingVolumes.\n"
+    "For research use only.\n",
+    "derivative": "What boldstream made of each run: the motion-corrected volumes, the brain mask\n"
+    "and the confounds and, for a visit, the maps. Each is on the grid of its run.\n"
+    "For research use only.\n",
+}
+
 
 @dataclass
 class _Contents:
@@ -31,10 +43,39 @@ class _Contents:
     kinds: set[tuple[str, float, float]] = field(default_factory=set)
 
 
-def export(source: Path, out: Path, subject: str, task: str | None) -> Path:
+def export(
+    source: Path, out: Path, subject: str, task: str | None, session: str | None = None
+) -> Path:
     """Add a run, from its folder or its journal, to the data set ``out``; return its image."""
+    image = write_run(source, out, subject_folder(out, subject, session), task)
+    describe(out)
+    return image
+
+
+def subject_folder(out: Path, subject: str, session: str | None) -> Path:
+    """Where a subject's files go within the data set ``out``."""
+    _check_label("--subject", subject)
+    _check_label("--session", session)
+    if session and (out / f"sub-{subject}" / "func").exists():
+        raise InputError(
+            f"--session: sub-{subject} has runs in no session, and BIDS cannot mix them"
+        )
+    return Path(f"sub-{subject}", f"ses-{session}" if session else "")
+
+
+def label_of(name: str) -> str:
+    """As much of a name as a BIDS label can hold, which may be nothing."""
+    return re.sub("[^A-Za-z0-9]", "", name)[:64]
+
+
+def write_run(source: Path, out: Path, within: Path, task: str | None) -> Path:
+    """Write a run's raw and corrected files, for the subject whose folder is ``within``."""
+    _check_label("--task", task)
     if source.is_dir() and not (source / FILE).exists():
-        raise InputError(f"{source}: has no journal; give the folder of a run that `serve` took")
+        raise InputError(
+            f"{source}: has no journal; give the folder of a run that `serve` took, "
+            "or add --dicom for its maps"
+        )
     reader = JournalReader(source / FILE if source.is_dir() else source)
     found = _read_contents(reader)
     if found.first is None:
@@ -43,19 +84,18 @@ def export(source: Path, out: Path, subject: str, task: str | None) -> Path:
         log.warning("%s: %s", reader.path, fault)
     first, count = found.first, max(found.indices) + 1
     setup = found.began.setup if found.began else None
-    for flag, label in (("--subject", subject), ("--task", task)):
-        if label is not None and not re.fullmatch("[A-Za-z0-9]{1,64}", label):
-            raise InputError(f"{flag} {label!r}: a BIDS label has only letters and digits")
     named = (setup and setup.name) or first.series or first.run
-    task = task or re.sub("[^A-Za-z0-9]", "", named)[:64] or "task"
-    folder = out / f"sub-{subject}" / "func"
+    task = task or label_of(named) or "task"
+    folder = out / within / "func"
     folder.mkdir(parents=True, exist_ok=True)
-    number = 1
-    while any(folder.glob(f"sub-{subject}_task-{task}_run-{number}_*")):
+    start, number = f"{'_'.join(within.parts)}_task-{task}", 1
+    while any(folder.glob(f"{start}_run-{number}_*")):
         number += 1
-    stem = f"sub-{subject}_task-{task}_run-{number}"
+    stem = f"{start}_run-{number}"
 
     tr = (setup and setup.protocol.tr) or first.tr
+    if max(first.slice_times or (0,)) > tr:  # the analysis did without them too
+        first = replace(first, slice_times=None)
     image = folder / f"{stem}_bold.nii.gz"
     volumes = (volume for volume in _volumes(reader) if volume.shape == first.shape)
     write_series(image, volumes, first, count, tr, as_stored=len(found.kinds) == 1)
@@ -68,16 +108,26 @@ def export(source: Path, out: Path, subject: str, task: str | None) -> Path:
     (folder / f"{stem}_bold.json").write_text(json.dumps(fields, indent=2) + "\n")
     if found.events:
         write_events(folder / f"{stem}_events.tsv", found.events)
-    _describe(out, out.resolve().name, "raw")
-    derived = out / "derivatives" / "boldstream"
     try:
-        stem_path = derived / folder.relative_to(out) / stem
+        stem_path = out / DERIVED / within / "func" / stem
         write_preprocessed(image, stem_path, setup or Setup(), found.indices, fields)
     except InputError as error:
         log.warning("the run is exported without confounds: %s", error)
-    else:
-        _describe(derived, "boldstream", "derivative")
     return image
+
+
+def describe(out: Path) -> None:
+    """Write the files that make ``out`` and its derivatives data sets, unless they are there."""
+    _describe(out, out.resolve().name, "raw")
+    if (out / DERIVED).exists():
+        _describe(out / DERIVED, "boldstream", "derivative")
+        if not (ignored := out / DERIVED / ".bidsignore").exists():
+            ignored.write_text(_NOT_IN_BIDS)
+
+
+def _check_label(flag: str, label: str | None) -> None:
+    if label is not None and not re.fullmatch("[A-Za-z0-9]{1,64}", label):
+        raise InputError(f"{flag} {label!r}: a BIDS label has only letters and digits")
 
 
 def _describe(root: Path, name: str, kind: str) -> None:
@@ -85,6 +135,8 @@ def _describe(root: Path, name: str, kind: str) -> None:
         made_by = [{"Name": "boldstream", "Version": version("boldstream")}]
         about = {"Name": name, "BIDSVersion": "1.9.0", "GeneratedBy": made_by}
         description.write_text(json.dumps(about | {"DatasetType": kind}, indent=2) + "\n")
+        if not any(root.glob("README*")):
+            (root / "README").write_text(_README[kind])
 
 
 def _read_contents(reader: JournalReader) -> _Contents:

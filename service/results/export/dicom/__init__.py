@@ -1,0 +1,1 @@
+"""Maps as DICOM, for archives, viewers and navigation systems."""

@@ -1,0 +1,135 @@
+"""A whole visit as BIDS, and as DICOM."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import pytest
+
+from boldstream.service.cli.app import run as command
+from boldstream.service.results.export import visit as module
+from boldstream.service.results.folder.reader import read_snapshot
+from boldstream.service.storage.summary import read_summary
+from boldstream.service.storage.visit_record import VISITS, RunRecord, VisitRecord, write_visit
+from tests import scans
+from tests.handover import FINISHED, headers
+
+
+def visit(data, **runs):
+    """A visit whose runs are copies of a stored one, each with these fields in its record."""
+    records = []
+    for name, fields in runs.items():
+        summary = read_summary(folder := shutil.copytree(FINISHED, data / name))
+        summary.protocol = fields.get("protocol", "tap")
+        summary.write(folder)
+        records.append(RunRecord(id=name, started=summary.started, **{"state": "done"} | fields))
+    record = VisitRecord(id="v", started=records[0].started, runs=records)
+    write_visit(data / VISITS / "v", msgspec.json.encode(record))
+    return data / VISITS / "v"
+
+
+@pytest.fixture
+def export(capsys):
+    def run(*arguments, status=0):
+        assert command(["export", *map(str, arguments)]) == status, capsys.readouterr()
+        return "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def pooling(monkeypatch):
+    """Run b has a pooled map, which is its own negated."""
+
+    def read(folder):
+        run = read_snapshot(folder)
+        own = run.maps["tapping"]
+        pooled = {"tapping": msgspec.structs.replace(own, brain_z=-own.brain_z)}
+        return replace(run, pooled=pooled, after=["a"]) if run.id == "b" else run
+
+    monkeypatch.setattr(module, "read_snapshot", read)
+
+
+def bids_errors(root):
+    program = Path(sys.executable).with_name("bids-validator-deno")
+    if not program.exists() and not os.environ.get("CI"):
+        pytest.skip("needs bids-validator-deno")
+    offline = os.environ | {"DENO_NO_UPDATE_CHECK": "1"}
+    done = subprocess.run([program, root, "--json"], capture_output=True, env=offline)
+    report = json.loads(done.stdout)
+    assert report["summary"]["totalFiles"] > 4
+    return [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]
+
+
+@pytest.mark.long
+def test_a_visit_passes_the_validator_and_says_what_is_missing(tmp_path, export, pooling):
+    folder = visit(
+        tmp_path,
+        a={"state": "repeat", "reason": "too much\tmotion"},
+        b={},
+        c={"protocol": "t-a-p"},
+        moved={"left_out": True},
+        dti={"kind": "diffusion"},
+        gone={},
+        bare={},
+    )
+    shutil.rmtree(tmp_path / "gone")
+    (tmp_path / "bare/journal.bsj").unlink()
+    shutil.copy(FINISHED / "boldref.nii.gz", tmp_path / "b/desc-brain_T1w.nii.gz")
+    said = export(folder, "--out", out := tmp_path / "bids", "--session", "pre")
+    for why in (
+        "'moved': the operator",
+        "'dti': it is diff",
+        "'gone': its folder",
+        "'bare': its j",
+    ):
+        assert f"Left out run {why}" in said
+    rows = scans.table(out / "sub-01/ses-pre/sub-01_ses-pre_scans.tsv")
+    stems = [f"func/sub-01_ses-pre_task-{end}" for end in ("tap_run-1", "tap_run-2", "tap2_run-1")]
+    assert [row["filename"] for row in rows] == [f"{stem}_bold.nii.gz" for stem in stems]
+    assert [row["state"] for row in rows] == ["repeat", "done", "done"]
+    start = f"{out}/derivatives/boldstream/sub-01/ses-pre/{stems[1]}_contrast-tapping"
+    for name in ("stat-z_statmap", "desc-confirmed_mask", "stat-effect_statmap"):
+        stored = scans.image(FINISHED / f"contrast-tapping_{name}.nii.gz")
+        np.testing.assert_array_equal(scans.image(f"{start}_{name}.nii.gz"), stored)
+    own, pooled = (scans.image(f"{start}_{x}stat-z_statmap.nii.gz") for x in ("", "runs-pooled_"))
+    np.testing.assert_array_equal(pooled, -own)
+
+    assert "already has sub-01" in export(folder, "--out", out, status=2)
+    export(tmp_path / "a", "--out", out, "--subject", "02", "--session", "pre")
+    assert not bids_errors(out) and not bids_errors(out / "derivatives/boldstream")
+    (out / "sub-01/ses-pre" / f"{stems[0]}_bold.json").unlink()
+    assert bids_errors(out)
+
+
+def test_a_visit_as_dicom_has_each_result_once(tmp_path, export, pooling):
+    folder = visit(tmp_path, a={}, b={}, c={"protocol": "words"})
+    said = export(folder, "--dicom", "--out", out := tmp_path / "dicom")
+    assert "'a' is part of the pooled maps of run 'b'" in said
+    assert {path.name for path in out.iterdir()} == {"b_tapping", "c_tapping"}
+    assert len({file.StudyInstanceUID for file in headers(out)}) == 1
+    assert "2 runs pooled" in headers(out / "b_tapping")[0].SeriesDescription
+
+
+def test_a_run_that_was_left_out_does_not_come_back_in_a_pooled_map(tmp_path, export, pooling):
+    folder = visit(tmp_path, a={"left_out": True}, b={})
+    for name, source in (("visit", folder), ("run", tmp_path / "b")):
+        assert "they include run 'a'" in export(source, "--dicom", "--out", tmp_path / name)
+        assert "pooled" not in headers(tmp_path / name)[0].SeriesDescription
+
+
+def test_what_cannot_be_exported_is_refused(tmp_path, export):
+    folder, out = visit(tmp_path, a={"left_out": True}), tmp_path / "bids"
+    assert f"the latest visit is {folder}" in export(tmp_path, "--out", out, status=2)
+    assert "--task is for one run" in export(folder, "--out", out, "--task", "x", status=2)
+    assert "only letters" in export(folder, "--out", out, "--session", "../x", status=2)
+    assert "none of the visit's runs" in export(folder, "--out", out, status=2)
+    assert not list(out.glob("*"))
+    (out / "sub-01/func").mkdir(parents=True)
+    assert "in no session" in export(folder, "--out", out, "--session", "2", status=2)
