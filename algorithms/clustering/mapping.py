@@ -95,12 +95,12 @@ class Mapper:
 
     def build_on(self, earlier: Mapping[str, Earlier]) -> None:
         """From now on also map these contrasts together with earlier runs, and no others."""
-        self._earlier = dict(earlier)
         self._tier.build_on(earlier)
+        self._earlier = dict(earlier)
 
-    def alpha_left(self, name: str, pooled: bool = False) -> float:
-        """What the confirmed tier has not spent."""
-        return self._tier.alpha_left(name, pooled)
+    def alpha_left(self) -> dict[str, float]:
+        """By contrast, what the confirmed tier has not spent; on the pooled map if there is one."""
+        return {name: self._tier.alpha_left(name, name in self._earlier) for name in self.contrasts}
 
     def hold(self) -> None:
         """Confirm nothing, and spend no alpha, until `search_in` says where."""

@@ -41,24 +41,24 @@ class NullMaps:
     def plus(self, other: "NullMaps", share: float) -> "NullMaps":
         """A t contrast's maps of two runs as those of one; ``other`` has ``share`` of the weight.
 
-        Each regressor of the pool is joined to one of the other run's.
+        Every run draws the same regressors, and like is joined to like. So what recurs at the same
+        time in each run, such as a response to the scanner's start, adds up for all maps alike.
         """
         size = len(self._gram)
-        scores, products, overlap = np.zeros_like(self._scores), np.zeros((size, size)), 0.0
-        # Every run draws the same regressors, so joining like to like would only repeat them.
-        for maps, part, shift in ((self, 1 - share, 1), (other, share, 0)):
-            order, weight = np.roll(np.arange(size), shift), float(np.sqrt(part))
-            along = maps._overlap[order]
-            whole = maps._gram[np.ix_(order, order)] + along @ along.T
+        scores = np.zeros_like(self._scores)
+        products, overlap = np.zeros((size, size)), np.zeros((size, 1))
+        for maps, part in ((self, 1 - share), (other, share)):
+            weight, whole = float(np.sqrt(part)), maps._gram + maps._overlap @ maps._overlap.T
             length = float(np.sqrt(np.trace(whole) / size))
-            for row, source, own in zip(scores, order, along[:, 0].tolist(), strict=False):
-                row += (maps._pool[source] + own * maps._parts[0]) * (weight / length)
+            for row, values, along in zip(
+                scores, maps._pool, maps._overlap[:, 0].tolist(), strict=False
+            ):
+                row += (values + along * maps._parts[0]) * (weight / length)
             scores[size] += weight * maps._parts[0]
             products += part * whole / length**2
-            overlap += part * along / length
-        joint = np.asarray(overlap)
-        scores[:size] -= joint.astype(np.float32) * scores[size]
-        return NullMaps(scores, products - joint @ joint.T, joint)
+            overlap += part * maps._overlap / length
+        scores[:size] -= overlap.astype(np.float32) * scores[size]
+        return NullMaps(scores, products - overlap @ overlap.T, overlap)
 
     def to_z(self, scores: F32) -> F32:
         return scores if self._table is None else interpolate(scores, self._table)

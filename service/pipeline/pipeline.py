@@ -91,7 +91,7 @@ class Pipeline:
         self._region_effects: RegionEffects | None = None
         self._outputs: list[Output] = []
         self.reference_index: int | None = None
-        self.earlier, self._pooled_only = EarlierRuns(), False
+        self.earlier, self.pooled_only = EarlierRuns(), False
         # These describe the latest volume.
         self.index = -1
         self.prepared: Prepared | None = None
@@ -143,7 +143,7 @@ class Pipeline:
             return
         if self.analysis and self._analysed:
             self.found = self.analysis.mapper.maps(self.index)
-            if self._pooled_only:
+            if self.pooled_only:
                 self.found |= self.analysis.mapper.pooled_maps()
             self._analysed = replace(self._analysed, maps=self.found)
         for contrast in self.contrasts:
@@ -151,7 +151,7 @@ class Pipeline:
             self.stopwatch.lap("detection")
             yield found
             self.stopwatch.lap("publish")
-        if self.analysis and not self._pooled_only:
+        if self.analysis and not self.pooled_only:
             self.pooled = self.analysis.mapper.pooled_maps()
 
     def measure_quality(self) -> Quality:
@@ -207,7 +207,7 @@ class Pipeline:
             Let the pooled maps stand in place of this run's own.
         """
         assert self.analysis
-        self.earlier, self._pooled_only, self.pooled = earlier, pooled_only, {}
+        self.earlier, self.pooled_only, self.pooled = earlier, pooled_only, {}
         self.analysis.mapper.build_on(earlier.contrasts)
 
     @property

@@ -272,7 +272,8 @@ class Run:
             kind=pipeline.kind,
             confounds=pipeline.analysis.confounds if pipeline.analysis else ConfoundTable(),
             pooled={each.map.contrast: each.map for each in pooled},
-            after=pooled[0].after if pooled else (),
+            after=pooled[0].after if pooled else pipeline.earlier.ids * pipeline.pooled_only,
+            alpha_left=pipeline.analysis.mapper.alpha_left() if pipeline.analysis else {},
         )
 
     def final_state(self) -> FinalState:
@@ -281,11 +282,9 @@ class Run:
         names = [contrast.name for contrast in pipeline.contrasts if pipeline.has_maps]
         pooled = {name: self._final_contrast(name, pooled=True) for name in pipeline.pooled}
         contrasts = {name: self._final_contrast(name, pooled=False) for name in names}
-        is_pooled = pooled or any(found.pooled for found in pipeline.found.values())
-        after = pipeline.earlier.ids if is_pooled else []
         regions = analysis.region_voxels() if analysis else {}
         return FinalState(
-            copy_with(self.snapshot(), tsnr=lambda: tsnr, regions=regions, after=after),
+            copy_with(self.snapshot(), tsnr=lambda: tsnr, regions=regions),
             self.folder,
             dict(pipeline.quality),
             contrasts,
@@ -299,13 +298,8 @@ class Run:
     def _final_contrast(self, name: str, pooled: bool) -> FinalContrast:
         pipeline, analysis = self._pipeline, self._pipeline.analysis
         found = (pipeline.pooled if pooled else pipeline.found).get(name)
-        if analysis is None or found is None:
-            return FinalContrast(pipeline.final_map(name), {}, pipeline.protocol.detection.alpha)
-        return FinalContrast(
-            pipeline.final_map(name, pooled),
-            analysis.effect_images(name, found.pooled),
-            analysis.mapper.alpha_left(name, found.pooled is not None),
-        )
+        images = analysis.effect_images(name, found.pooled) if analysis and found else {}
+        return FinalContrast(pipeline.final_map(name, pooled), images)
 
     def align(self, volume: Volume) -> F32:
         """A volume's brain, moved onto the reference. Only for a run that takes no more."""

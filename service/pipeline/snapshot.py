@@ -52,7 +52,9 @@ class Brain:
 class Snapshot:
     """``ended_by`` is None while the run goes on. ``regions`` holds positions in the lattice.
 
-    ``pooled`` has the maps of this run together with the earlier runs that ``after`` names.
+    ``pooled`` has the maps of this run together with the earlier runs that ``after`` names. If
+    it is empty although there are such runs, as after `analyze --after`, ``maps`` are the pooled
+    ones. ``alpha_left`` is what a further repeat may spend, by contrast.
     """
 
     id: str
@@ -83,6 +85,7 @@ class Snapshot:
     confounds: ConfoundTable = field(default_factory=ConfoundTable)
     pooled: dict[str, Map] = field(default_factory=dict)
     after: Sequence[str] = ()
+    alpha_left: dict[str, float] = field(default_factory=dict)
 
     @property
     def index(self) -> int:
@@ -118,7 +121,6 @@ class FinalContrast:
 
     map: Callable[[], Map]
     images: dict[str, F32]
-    alpha_left: float
 
 
 @dataclass(frozen=True)

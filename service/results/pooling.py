@@ -27,7 +27,6 @@ from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.storage import aligned_series
-from boldstream.service.storage.summary import Summary, read_summary
 
 
 class NothingToAdd(InputError):
@@ -38,60 +37,59 @@ class NothingToAdd(InputError):
 class _Refitted:
     """A run on the repeat's lattice. By contrast, what it confirmed ``alone`` and ``pooled``."""
 
-    id: str
-    summary: Summary
+    run: Snapshot
     contrasts: dict[str, Finished]
     alone: dict[str, Bools]
     pooled: dict[str, Bools]
 
 
-def earlier_runs(folders: Sequence[Path], repeat: Repeat, strict: bool) -> EarlierRuns:
-    """Take the runs in these folders, oldest first. This takes seconds for each.
+def earlier_runs(runs: Sequence[Path | Snapshot], repeat: Repeat, strict: bool) -> EarlierRuns:
+    """Take these runs, or the runs in these folders, oldest first. This takes seconds for each.
 
     One that cannot be used raises InputError if ``strict``, and else is left out.
     """
     ids: list[str] = []
     contrasts: dict[str, Earlier] = {}
     problems, sufficed, seen = [], False, [repeat.reference]
-    for folder in folders:
+    for given in runs:
+        id = given.resolve().name if isinstance(given, Path) else given.id
         try:
-            summary = read_summary(folder)
-            run = read_snapshot(folder, summary)
-            found = _refitted(run, summary, repeat, seen)
+            run = read_snapshot(given) if isinstance(given, Path) else given
+            found = _refitted(run, repeat, seen)
         except InputError as error:
             if strict:
-                raise InputError(f"cannot build on the run {folder}: {error}") from None
+                raise InputError(f"cannot build on the run {id}: {error}") from None
             if not isinstance(error, NothingToAdd):
-                problems.append(f"Run {folder.name} is not pooled with this one: {error}.")
+                problems.append(f"Run {id} is not pooled with this one: {error}.")
             continue
         for name in found.contrasts:
             contrasts[name] = _added(contrasts.get(name), found, name, ids, repeat)
-        ids.append(found.id)
+        ids.append(id)
         sufficed |= any(alert.action == "stop" for alert in run.alerts)
     return EarlierRuns(ids, contrasts, sufficed, problems)
 
 
 def _added(
-    before: Earlier | None, run: _Refitted, name: str, ids: list[str], repeat: Repeat
+    before: Earlier | None, found: _Refitted, name: str, ids: list[str], repeat: Repeat
 ) -> Earlier:
     """``before``, which holds the runs ``ids``, with one more."""
-    summary, nothing = run.summary, np.zeros(repeat.lattice.count, bool)
-    stored = (summary.pooled.get(name) or summary.contrasts[name]).alpha_left
+    run, nothing = found.run, np.zeros(repeat.lattice.count, bool)
+    stored = run.alpha_left.get(name)
     # Runs of formats 1 and 2 do not say. One that kept to its plan has the reserve left.
-    share = RESERVE if stored is None else stored / summary.settings["detection"]["alpha"]
+    share = RESERVE if stored is None else stored / run.protocol.detection.alpha
     alpha_left = share * repeat.setup.protocol.detection.alpha
     # Only what one chain of looks has confirmed is taken over, or the error rates would add up.
-    if name in run.pooled and set(summary.after) <= set(ids):
-        confirmed = run.pooled[name]
+    if name in found.pooled and set(run.after) <= set(ids):
+        confirmed = found.pooled[name]
     else:
-        confirmed = before.confirmed if before else run.alone.get(name, nothing)
+        confirmed = before.confirmed if before else found.alone.get(name, nothing)
     if before is None:
-        return Earlier(run.contrasts[name], confirmed, alpha_left)
-    runs = before.runs.plus(run.contrasts[name])
+        return Earlier(found.contrasts[name], confirmed, alpha_left)
+    runs = before.runs.plus(found.contrasts[name])
     return Earlier(runs, confirmed, min(alpha_left, before.alpha_left))
 
 
-def _refitted(run: Snapshot, summary: Summary, repeat: Repeat, seen: list[Image]) -> _Refitted:
+def _refitted(run: Snapshot, repeat: Repeat, seen: list[Image]) -> _Refitted:
     """``seen`` has the references so far, and gets this run's."""
     if run.brain is None or all(found.state == "waiting" for found in run.maps.values()):
         raise NothingToAdd("it has no map")
@@ -120,7 +118,7 @@ def _refitted(run: Snapshot, summary: Summary, repeat: Repeat, seen: list[Image]
     )
     if run.after and not run.pooled:  # `analyze --after` keeps only the pooled maps
         alone, pooled = {}, alone
-    return _Refitted(run.id, summary, fitted, alone, pooled)
+    return _Refitted(run, fitted, alone, pooled)
 
 
 def _is_same(first: Image, second: Image) -> bool:

@@ -67,7 +67,6 @@ class ContrastSummary(Struct):
     spm99_dof: float | None = None
     ruled_out: int | None = None  # format 1 has no such voxels
     laterality: list[Laterality] = []
-    alpha_left: float | None = None  # for a repeat to spend; formats 1 and 2 do not say
 
     @property
     def whole_brain(self) -> Laterality | None:
@@ -107,6 +106,7 @@ class Summary(Struct, kw_only=True):
     # The earlier runs that are in ``pooled``; for `analyze --after`, in ``contrasts`` instead.
     after: list[str] = []
     pooled: dict[str, ContrastSummary] = {}
+    alpha_left: dict[str, float] = {}  # for a repeat to spend; formats 1 and 2 do not say
     files: list[str] = []
 
     def write(self, folder: Path) -> None:

@@ -16,12 +16,11 @@ from boldstream.algorithms.simulation.designs import random_design
 from boldstream.algorithms.simulation.noise import BASELINE
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.validation.experiment import Experiment, Figure, rate
-from boldstream.service.validation.runs import Scan, Stretch, analyse
+from boldstream.service.validation.runs import Scan, Stretch, analyse, events_in
 from boldstream.streaming import Volume
 
 _SHAPE, _VOLUMES, _TR = (20, 20, 14), 120, 2.0
 _SECONDS = (180, 330)  # the lengths of the stretches of real scans
-_LONGEST_RESPONSE = 32.0  # seconds
 _NEAR = 0.12  # of a block's length
 _INVENTED = "invented"
 _NAMES = {"white": "white", "ar": "AR(1) and drift", "smooth": "spatially smooth"}
@@ -94,12 +93,7 @@ def _real_trial(scan: Scan, turn: int, seed: tuple[int, int], beside_effect: boo
     part = Stretch(whole.path, whole.tr, start, count)
     design = random_design(rng, part.seconds, event_related=turn % 2 == 1)
     invented = [copy_with(event, trial_type=_INVENTED) for event in design]
-    shifted = (copy_with(e, onset=e.onset - start * whole.tr) for e in scan.setup.events or ())
-    real = [
-        event
-        for event in shifted
-        if event.onset + event.duration > -_LONGEST_RESPONSE and event.onset < part.seconds
-    ]
+    real = events_in(part, scan.setup.events or ())
     protocol = replace(scan.setup.protocol, contrasts={_INVENTED: _INVENTED}, volumes=None)
     setup = replace(scan.setup, protocol=protocol, events=[*real, *invented])
     truth = part.boxes(2, rng) if beside_effect else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from dataclasses import replace as copy_with
 from functools import cache
 from itertools import chain
 from pathlib import Path
@@ -25,6 +26,7 @@ from boldstream.streaming import Map, Volume
 
 VOXELWISE = 1e9  # an s so large that neighbours count for nothing
 _BOX = (6, 6, 4)
+_LONGEST_RESPONSE = 32.0  # seconds
 
 
 @dataclass
@@ -138,6 +140,16 @@ class Stretch:
         for volume, response in zip(self.volumes(), course.astype(np.float32), strict=True):
             data = volume.as_float32() * (1 + size * response)
             yield replace(volume, data=data, slope=1.0, intercept=0.0)
+
+
+def events_in(part: Stretch, events: Iterable[Event]) -> list[Event]:
+    """Those of a whole recording's events that bear on a stretch of it, on the stretch's clock."""
+    shifted = (copy_with(event, onset=event.onset - part.start * part.tr) for event in events)
+    return [
+        event
+        for event in shifted
+        if event.onset + event.duration > -_LONGEST_RESPONSE and event.onset < part.seconds
+    ]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from boldstream.service.validation import (
     false_alarms,
     foundations,
     papers,
+    repeats,
     sensitivity,
 )
 from boldstream.service.validation.example import example_epi
@@ -91,11 +92,13 @@ def experiments(
         invented, first = replace(setup, protocol=protocol), quiet[0].whole
         found["planted"] = lambda: sensitivity.planted(anywhere, quiet, sizes.placings, seed)
         found["global"] = lambda: sensitivity.global_effect(anywhere, quiet, seed)
+        found["repeats"] = lambda: repeats.false_alarms(anywhere, quiet, sizes.designs // 2, seed)
         found["detectors"] = lambda: detectors.resting(invented, first, sizes.images, seed)
         if sizes.comparisons:
             found["phantom"] = lambda: sensitivity.phantom(anywhere, first)
     if tasks:
         found["task"] = lambda: task_maps(tasks)
+        found["halves"] = lambda: repeats.halves(tasks)
     if t1:
         if not tasks:
             raise InputError("--t1 needs a scan of the same head; give --task")

@@ -112,6 +112,7 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
         },
         after=list(run.after),
         pooled=pooled,
+        alpha_left=run.alpha_left,
         names=write_parcellation(
             folder, parcellation, any(c.confirmed for c in (*contrasts.values(), *pooled.values()))
         ),
@@ -151,5 +152,4 @@ def _write_contrast(
         regions,
         ruled_out=found.ruled_out,
         laterality=laterality,
-        alpha_left=contrast.alpha_left,
     )

@@ -49,6 +49,13 @@ def verdict(run: Snapshot, summary: Summary) -> tuple[str, str, list[str]]:
                 f"out in {found.ruled_out / brain:.0%} of the brain, and "
                 f"{1 - (found.ruled_out + found.confirmed) / brain:.0%} is undecided."
             )
+    if run.after:
+        together = "; ".join(f"“{n}”: {c.confirmed:,} voxels" for n, c in summary.pooled.items())
+        lines.append(
+            f"Together with {', '.join(run.after)}: {together}. The visit's report shows that map."
+            if together
+            else f"The maps are pooled with {', '.join(run.after)}."
+        )
     lines.append(
         f"{last.usable_minutes:.1f} of {(run.index + 1) * run.tr / 60:.1f} minutes are usable "
         f"({share:.0%} of the settled volumes)."
@@ -131,6 +138,11 @@ def methods(run: Snapshot, summary: Summary) -> str:
             "A region's corrected p-value compares its sum of enhanced z with the largest in each "
             "of 1,000 surrogate maps.",
         ]
+    if summary.after:
+        sentences.append(
+            "Pooled maps combine runs as fixed effects. Each run has its own model, and they share "
+            "one error rate."
+        )
     if summary.t1_agreement:
         sentences.append("A T1-weighted image was registered to the run by mutual information.")
     if summary.contrasts and summary.names and summary.names.source:
