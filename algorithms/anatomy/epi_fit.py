@@ -9,6 +9,7 @@ from itertools import product
 from operator import itemgetter
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -39,10 +40,11 @@ class Tissues:
         self.fine = np.stack([each.blurred(1.5).data for each in maps], axis=-1)
         self.coarse = np.stack([each.blurred(4.0).data for each in maps], axis=-1)
         inside = brain.data > 0.5
+        # The third is blank, so that all three sets of maps have one shape.
         self.detail = np.stack(
             [fine_detail(each, inside, 1.0) for each in maps[1:]] + [0 * grey], axis=-1
         )
-        self.places = moved(brain.affine, 3.0 * np.argwhere(brain.data[::3, ::3, ::3] > 0.5))
+        self.places = moved(brain.affine, 3 * np.argwhere(inside[::3, ::3, ::3]).astype(float))
 
     def at(self, maps: F32, points: F64) -> tuple[F32, F32]:
         """The three shares ``[n, 3]`` at these points, and their slopes ``[3, n, 3]`` per mm."""
@@ -64,7 +66,7 @@ class Tissues:
             between(square[1] - square[0], z),
             line[1] - line[0],
         )
-        return between(line, z), np.array(slopes) / np.float32(self.brain.sizes[0])
+        return between(line, z), np.asarray(np.array(slopes) / float(self.brain.sizes[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +100,9 @@ class TurnedHeadError(InputError):
 
 
 def brain_size(brain: Image) -> tuple[float, float]:
-    """A mask's width from left to right, and its thickness where it is thinnest, in mm.
+    """A mask's width as a multiple of the template's, and its least thickness in mm.
 
-    The width is relative to the template's. Raises InputError unless it is a human brain's.
+    Raises InputError unless the width is a human brain's.
     """
     places = brain.places()
     width = float(np.ptp(np.quantile(places[:, 0], [0.002, 0.998]))) if len(places) > 99 else 0.0
@@ -232,7 +234,8 @@ class Head:
 
     def _descend(self, matrix: F64, sets: list[_Samples], rounds: int) -> tuple[F64, float]:
         """Take Gauss-Newton steps in the matrix. Also returns the misfit."""
-        misfit, step, pace = np.inf, np.zeros(12), 1.0
+        misfit, pace = np.inf, 1.0
+        step: NDArray[np.floating] = np.zeros(12)
         for _ in range(rounds):
             centre = moved(matrix, self._centre)
             (normal, gradient), misfit = _shape_prior(matrix), 0.0
@@ -281,7 +284,7 @@ class Head:
         covered = ((voxels > -0.5) & (voxels < np.array(brain.shape) - 0.5)).all(axis=1).mean()
         shares = tissues.at(inside.maps, moved(matrix, inside.places))[0][:, :2]
         shades = np.linalg.lstsq(shares, inside.values)[0]
-        detail = np.std(shares @ shades) / max(np.std(inside.values), 0.5 * _DETAIL_WEIGHT)
+        detail = np.std(shares @ shades) / max(float(np.std(inside.values)), 0.5 * _DETAIL_WEIGHT)
         # Grey matter is brighter than white in any BOLD image. The shade of fluid varies.
         detail *= np.sign(shades[0] - shades[1])
         return Fit(matrix, float(overlap), float(detail), float(covered))

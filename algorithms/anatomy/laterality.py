@@ -92,7 +92,7 @@ class Hemispheres:
     def __init__(self, brain: Image, z: F32, confirmed: Bools, midline: F64) -> None:
         box = ndimage.find_objects(brain.data.astype(np.uint8))[0]
         self._mask, self._confirmed = brain.data[box], confirmed
-        places, z = brain.places(), np.nan_to_num(z)
+        places, z = brain.places(), np.nan_to_num(z).clip(-100, 100)
         self.mirrors = mirrored(midline, places)
         distances = to_the_right(midline, places)
         self._sides = distances < -MIDLINE_MM, distances > MIDLINE_MM
@@ -100,10 +100,12 @@ class Hemispheres:
         self._paired = ((voxels > -1) & (voxels < np.array(brain.shape))).all(axis=1)
         self._weights = np.maximum(z, _LOWEST_Z).astype(np.float64) ** 2 - _LOWEST_Z**2
         # How much a weight would change with z, allowing for voxels that noise could lift over 3.
-        self._slopes = 2 * np.maximum(z, _LOWEST_Z) * special.ndtr(z - _LOWEST_Z)
+        self._slopes = 2 * np.maximum(z, _LOWEST_Z) * special.ndtr(3 * (z - _LOWEST_Z))
         self._shape = [fft.next_fast_len(n + 4) for n in self._mask.shape]
-        quiet = np.abs(z) < _LOWEST_Z
-        noise = (z - np.median(z)) * quiet
+        loud = np.zeros(self._mask.shape, bool)
+        loud[self._mask] = confirmed
+        quiet = ~ndimage.binary_dilation(loud, iterations=2)[self._mask]
+        noise = (z - np.median(z)).clip(-_LOWEST_Z, _LOWEST_Z) * quiet
         power = np.abs(self._spectrum(noise)) ** 2
         # Scaled so that each voxel's noise has the variance of a z, or more if the map shows more.
         variance = max(float(noise[quiet].var()) if quiet.any() else 1.0, 1.0)

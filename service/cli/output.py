@@ -77,3 +77,5 @@ def print_summary(summary: "Summary") -> None:
                 f"  {region.voxels:6,} voxels around ({place}) mm, peak z {region.peak_z:.1f}, "
                 f"corrected p {region.p_corrected:.3f}" + f": {region.label}" * bool(region.label)
             )
+    if (names := summary.names) and names.why_not:
+        print(f"The regions have no names, because {plain(names.why_not)}.")

@@ -59,7 +59,7 @@ def analyze(
 
 def _coregister(run: Run) -> None:
     """Do what the service does in the background, but wait for it, and stop at a problem."""
-    if run.template_fit:
+    if run.template_fit and run.has_events:
         run.template_fit.result()
     if run.coregistration is None and run.brain and ("t1" in run.setup.files or run.setup.carried):
         epi = Image(run.brain.reference, run.affine)

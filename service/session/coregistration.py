@@ -55,7 +55,7 @@ class CoregistrationWorker:
     def poll(self, live: LiveRun) -> list[Outbound]:
         """Start a run's coregistration, or use its result, if either is due. It never waits."""
         run, alerts = live.run, []
-        if (fit := run.template_fit) and not fit.started:
+        if (fit := run.template_fit) and run.has_events and not fit.started:
             fit.started = True
             self._submit(fit.result)
         if run.coregistration is None and run.brain:

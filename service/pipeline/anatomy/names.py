@@ -1,5 +1,6 @@
 """Anatomical names and sides for the maps of one run."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -19,7 +20,10 @@ from boldstream.service.protocols.structures import ATLAS, CEREBELLUM, atlas_fil
 from boldstream.service.storage.summary import Laterality
 from boldstream.streaming import Map
 
+log = logging.getLogger(__name__)
+
 _SIDES = ("left", "right", "midline")
+_TIER_BITS = {"provisional": 1, "confirmed": 2}
 _WORTH_NAMING = 0.15  # of a region's voxels
 _MOST_NAMES = 4
 
@@ -63,12 +67,13 @@ class Parcellation:
         if self.structures is None or not found.regions:
             return found
         lattice, codes = self._codes(found)
-        tiers = {"provisional": found.brain_tiers & 1, "confirmed": found.brain_tiers & 2}
-        labelled = []
-        for tier, active in tiers.items():
+        named = list(found.regions)
+        for tier, bit in _TIER_BITS.items():
             if not (rows := [n for n, each in enumerate(found.regions) if each.tier == tier]):
                 continue
-            regions = find_regions(lattice, active > 0, found.brain_z, found.affine)
+            regions = find_regions(
+                lattice, found.brain_tiers & bit > 0, found.brain_z, found.affine
+            )
             order = np.argsort(regions.labels, kind="stable")
             members, ends = regions.members[order], np.cumsum(regions.sizes)
             for row in rows:
@@ -78,14 +83,14 @@ class Parcellation:
                 if len(gaps) and gaps[own := gaps.argmin()] < 0.1:
                     voxels = members[ends[own] - region.voxels : ends[own]]
                     peak = int(codes[voxels[found.brain_z[voxels].argmax()]])
-                    labelled.append((row, replace(region, label=_label(codes[voxels], peak))))
-        by_row = dict(labelled)
-        return replace(found, regions=[by_row.get(n, r) for n, r in enumerate(found.regions)])
+                    named[row] = replace(region, label=_label(codes[voxels], peak))
+        return replace(found, regions=named)
 
     def laterality(self, found: Map) -> list[Laterality]:
         """The index of the whole brain, and then of each pair of regions, most active first.
 
-        The list is empty if nothing is confirmed, or there is no midline. It takes about 0.2 s.
+        The list is empty if nothing is confirmed, or there is no midline. It is too slow for
+        a volume's path.
         """
         if not found.confirmed or self.midline is None:
             return []
@@ -176,6 +181,9 @@ class TemplateFit:
             return Parcellation.of(brain, partial(moved, matrix), matrix, "epi")
         except TurnedHeadError as error:
             return Parcellation(why_not=str(error))
-        except (InputError, np.linalg.LinAlgError) as error:
+        except InputError as error:
             symmetry = partial(sides.symmetry_plane, self._epi, self._brain)
             return Parcellation(find_midline=symmetry, why_not=str(error))
+        except Exception as error:  # a run must be saved even so
+            log.exception("the fit to the template failed")
+            return Parcellation(why_not=f"the fit to the template failed ({error})")

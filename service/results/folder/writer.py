@@ -53,7 +53,8 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
     tables.write_events(folder / EVENTS, run.events)
     (folder / TIMELINE).write_bytes(msgspec.json.Encoder().encode_lines(run.rows))
     write_alerts(folder, run.alerts)
-    parcellation = final.template_fit.result() if final.template_fit else Parcellation()
+    fit = final.template_fit
+    parcellation = fit.result() if fit and final.contrasts else Parcellation()
     if final.coregistration and wait([final.coregistration], _COREGISTRATION_WAIT).done:
         anatomy = final.coregistration.result().anatomy
         parcellation = final.coregistration.result().parcellation or parcellation
