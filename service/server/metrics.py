@@ -14,7 +14,7 @@ _STAGES = ("motion", "model", "detection", "publish", "quality", "triggers")
 _RULES = (
     *DEFAULTS,
     *("disk", "disk_space", "setup", "geometry", "second_sender", "failed", "recovery", "source"),
-    *("anatomy", "not_bold", "no_events", "no_volumes", "continued", "tr_mismatch"),
+    *("anatomy", "not_bold", "no_events", "no_volumes", "continued", "tr_mismatch", "visit"),
 )
 _STATES = ("started", "resumed", "ended", "saved", "failed")
 

@@ -48,9 +48,7 @@ class Retention:
         self._stop.set()
 
     def sweep(self) -> None:
-        if self._bin.is_symlink():
-            raise OSError(f"{self._bin} is a link")
-        if self._bin.exists():  # a crash left it
+        if self._bin.exists():  # a crash left it; if it is a link, this raises
             shutil.rmtree(self._bin)
         removed = set()
         for saved, folder in self._runs():
@@ -92,20 +90,18 @@ class Retention:
         return self._days is not None and time.time() - seconds > 86_400 * self._days
 
     def _remove(self, folder: Path, what: str, cause: str) -> bool:
-        self._bin.mkdir(exist_ok=True)
         try:
             with self._lock:
                 if self._stop.is_set() or folder.name in self._in_use():
                     return False
-                folder.rename(self._bin / folder.name)
-            fields = {"event": "removed", "id": folder.name}
-            log.info("removed %s %r: %s", what, folder.name, cause, extra={"fields": fields})
-            return True
+                folder.rename(self._bin)
         except OSError as error:
             log.warning("could not remove %s %r: %s", what, folder.name, error.strerror)
             return False
-        finally:
-            shutil.rmtree(self._bin)
+        fields = {"event": "removed", "id": folder.name}
+        log.info("removed %s %r: %s", what, folder.name, cause, extra={"fields": fields})
+        shutil.rmtree(self._bin)
+        return True
 
     def _work(self) -> None:
         while not self._stop.is_set():

@@ -30,6 +30,11 @@ function runItem(run, choose) {
   return element("li", {}, element("label", {}, box, element("strong", {}, ` ${run.id}`), ` · ${note}`));
 }
 
+// An open menu must not stay over the alerts.
+addEventListener("click", ({ target }) => {
+  for (const menu of document.querySelectorAll(".menu[open]")) menu.open = menu.contains(target);
+}, true);
+
 /** `act` posts a body to a path of the API. */
 export function showVisit({ status, connected }, act) {
   const visit = status?.visit;

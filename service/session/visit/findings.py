@@ -34,14 +34,12 @@ def first_record(run: Run, picked_by_plan: bool) -> RunRecord:
 
 
 def note_design(record: RunRecord, run: Run) -> None:
-    """Unnamed setups are alike if they have the same conditions and contrasts."""
-    if run.setup.name:
-        record.design = f"protocol {run.setup.name}"
-    else:
-        setup = run.current_setup()
-        contrasts = sorted((n, "".join(e.split())) for n, e in setup.protocol.contrasts.items())
-        digest = hashlib.sha256(repr((setup.conditions, contrasts)).encode())
-        record.design = digest.hexdigest()[:12]
+    """Runs are alike if they have the same protocol, conditions and contrasts."""
+    # One protocol can serve several tasks, whose events are then announced.
+    setup = run.setup if run.setup.name else run.current_setup()
+    contrasts = sorted((n, "".join(e.split())) for n, e in setup.protocol.contrasts.items())
+    digest = hashlib.sha256(repr((setup.name, setup.conditions, contrasts)).encode())
+    record.design = digest.hexdigest()[:12]
 
 
 def note_progress(record: RunRecord, run: Run) -> None:

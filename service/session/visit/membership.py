@@ -1,20 +1,73 @@
 """Whether a run shows the subject of a visit."""
 
+import logging
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from datetime import datetime
+from pathlib import Path
 from typing import Literal
 
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.between_runs import align
-from boldstream.service.storage.visit_record import VisitRecord
+from boldstream.service.pipeline.run import Run
+from boldstream.service.runtime import lower_priority
+from boldstream.service.storage import layout
+from boldstream.service.storage.visit_record import RunRecord, VisitRecord
+from boldstream.streaming.files.images import read_image
+from boldstream.streaming.messages.series_kinds import BOLD
+
+log = logging.getLogger(__name__)
 
 Likeness = Literal["same", "different", "unknown"]
 
 _LONGEST_BREAK = 2 * 3600.0  # seconds within one sitting
 _FEWEST_SLICES = 12  # a thinner slab cannot be relied on to be found in another grid
 _MOST_COMPARED = 3
+_MOST_KEPT = 6  # reference volumes in memory; older ones are read from their folders
+_LAST_WAIT = 10.0  # seconds for a comparison, when the service stops
+
+
+class HeadComparer:
+    """Compares a run's head with those of a visit's runs, in the background."""
+
+    def __init__(self, data_folder: Path) -> None:
+        self._data_folder = data_folder
+        self._thread = ThreadPoolExecutor(1, "visit", lower_priority)
+        self._kept: dict[str, Image] = {}
+        self._latest: tuple[tuple[str, str], Future[Likeness]] | None = None
+
+    def keep(self, run: Run) -> None:
+        """Note a run's reference volume, if it has one yet."""
+        if run.brain and run.is_bold and run.id not in self._kept:
+            others = list(self._kept.items())[1 - _MOST_KEPT :]
+            self._kept = dict([*others, (run.id, Image(run.brain.reference, run.affine))])
+
+    def compare(self, run: RunRecord, visit: VisitRecord) -> Likeness | None:
+        """The answer, or None until there is one. It never waits."""
+        if self._latest is None or self._latest[0] != (run.id, visit.id):
+            members = [r for r in reversed(visit.runs) if r.has_reference and r.kind == BOLD]
+            head, *others = (self._reader(each.id) for each in (run, *members[: 2 * _MOST_KEPT]))
+            job = self._thread.submit(lambda: compare_heads(head(), others))
+            self._latest = (run.id, visit.id), job
+        if not (job := self._latest[1]).done():
+            return None
+        if error := job.exception():
+            log.warning("the head in run %r could not be compared: %s", run.id, error)
+            return "unknown"
+        return job.result()
+
+    def wait(self) -> bool:
+        """Give the latest comparison some time, and say whether it is done."""
+        return not (self._latest and wait([self._latest[1]], _LAST_WAIT).not_done)
+
+    def close(self) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+    def _reader(self, id: str) -> Callable[[], Image]:
+        kept, path = self._kept.get(id), self._data_folder / id / layout.REFERENCE
+        return lambda: kept or Image(*read_image(path))
 
 
 def is_another_sitting(visit: VisitRecord, study: str | None, now: float) -> bool:

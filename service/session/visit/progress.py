@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+from boldstream.service.inputs.settings import listed
+from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.session.visit.findings import MOSTLY
 from boldstream.service.storage.visit_record import Findings, RunRecord, StepRecord, VisitRecord
 from boldstream.streaming import Visit, VisitRun, VisitStep
@@ -13,6 +15,27 @@ _LEAST_SHARE = 0.2  # of usable volumes, so that a forecast stays finite
 _SETTLED = 0.5  # minutes of scanning before the usable share is believed
 
 
+def new_visit(id: str, started: str, plan: VisitPlan | None) -> VisitRecord:
+    steps = [
+        StepRecord(
+            name=run.name or run.protocol,
+            protocol=run.protocol,
+            expect=listed(run.expect or []),
+            goal_minutes=run.usable_minutes,
+            minutes=run.minutes,
+        )
+        for run in (plan.runs if plan else ())
+    ]
+    return VisitRecord(id=id, started=started, plan=plan.name if plan else None, steps=steps)
+
+
+def add_run(visit: VisitRecord, run: RunRecord) -> None:
+    run.step = _step_for(visit, run.protocol) if run.kind == BOLD else None
+    visit.study = visit.study or run.study
+    visit.runs.append(run)
+    update_states(visit)
+
+
 def update_states(visit: VisitRecord) -> None:
     """Work out the state of each run and step from the facts that the runs hold."""
     steps = {step.name: step for step in visit.steps}
@@ -21,7 +44,7 @@ def update_states(visit: VisitRecord) -> None:
         if run.kind != BOLD:
             run.state = "running" if run.state == "running" else "done"
             continue
-        earlier = groups[run.step, run.design]
+        earlier = groups[run.step, "" if run.step else run.design]
         counted = [each for each in earlier if not each.left_out]
         again = earlier and (earlier[-1].state == "repeat" or earlier[-1].left_out)
         run.repeats, run.reason = earlier[-1].id if again else None, None
@@ -39,9 +62,11 @@ def update_states(visit: VisitRecord) -> None:
             step.state = "running"
         elif runs:
             step.state, step.reason = "repeat", runs[-1].reason
+        elif step.decision == "accepted":  # what was accepted has been left out since
+            step.decision = None
 
 
-def step_for(visit: VisitRecord, protocol: str | None) -> str | None:
+def _step_for(visit: VisitRecord, protocol: str | None) -> str | None:
     """The step that a new run of this protocol counts for."""
     steps = [step for step in visit.steps if step.protocol == protocol]
     due = [step for step in steps if _is_due(visit, step)] or list(filter(_is_open, steps))

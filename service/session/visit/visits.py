@@ -2,40 +2,32 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from datetime import UTC, datetime
-from functools import partial
 from typing import Literal
 
 from msgspec.structs import replace
 
-from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs.settings import listed, require
+from boldstream.service.inputs.settings import require
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.results.folder.reader import read_snapshot
-from boldstream.service.runtime import lower_priority
 from boldstream.service.session.announcements import Problem
 from boldstream.service.session.state import SessionState
 from boldstream.service.session.visit import findings, progress
-from boldstream.service.session.visit.membership import Likeness, compare_heads, is_another_sitting
-from boldstream.service.storage import layout
+from boldstream.service.session.visit.membership import HeadComparer, is_another_sitting
 from boldstream.service.storage.data_folder import DataFolder
 from boldstream.service.storage.visit_record import Decision, RunRecord, StepRecord, VisitRecord
 from boldstream.service.storage.visit_store import VisitStore
 from boldstream.streaming import Visit
-from boldstream.streaming.files.images import read_image
 from boldstream.streaming.messages.series_kinds import BOLD
 
 log = logging.getLogger(__name__)
 
 _RECENT = 4  # visits in memory, since a run of an earlier one can still go on
-_LAST_WAIT = 10.0  # seconds for a comparison, when the service stops
-_HEADS = 6  # reference volumes in memory; older ones are read from their folders
 
 
 class RunInProgress(InputError):
@@ -54,15 +46,13 @@ class Visits:
         self.plans = {plan.name: plan for plan in plans}
         self.default_plan = next(iter(self.plans), None)
         self._recent = self.store.recent(_RECENT)
-        self._heads: dict[str, Image] = {}
-        self._thread = ThreadPoolExecutor(1, "visit", lower_priority)
-        self._comparison: tuple[tuple[str, str], Future[Likeness]] | None = None
+        self._heads = HeadComparer(data.root)
         self._problems: list[Problem] = []
         self._seen: object = None
         self._trouble: str | None = None
         self._unpublished = False
         if not self._recent or self.current.ended:
-            self._begin(self.default_plan)
+            self._begin(plans[0] if plans else None)
         data.reserve(self.run_ids())
         self.message = progress.as_message(self.current, bool(state.unplaced))
 
@@ -101,19 +91,9 @@ class Visits:
 
     def pick(self, study: str | None) -> StepRecord | None:
         """The plan's step for a run that begins now, before its head is known."""
-        if not self.current.steps and self.default_plan is None:
-            return None
-        visit = deepcopy(self.current)
-        for run in deepcopy(self._state.unplaced):
-            if is_another_sitting(visit, run.study, time.time()):
-                visit = self._fresh(self._following_plan(visit), "")
-            _add(visit, run)
-        known = bool(study) and study == visit.study
-        done = visit.runs and visit.steps and not progress.is_unfinished(visit)
-        # Once a plan is done, a run of no known study is most likely the next subject's.
-        if is_another_sitting(visit, study, time.time()) or (done and not known):
-            visit = self._fresh(self._following_plan(visit), "")
-        return progress.next_step(visit)
+        with self._guarded():
+            return self._pick(study) if self.current.steps or self.plans else None
+        return None
 
     # What happens to runs. None of it may stop a run from being recorded.
 
@@ -132,7 +112,7 @@ class Visits:
         with self._guarded():
             visit, record = self._find(run)
             if record:
-                self._keep_head(run)
+                self._heads.keep(run)
                 findings.note_design(record, run)
                 findings.note_end(record, run.snapshot())
                 if run.ended_by == "error" or run.alerts.has("failed"):
@@ -158,7 +138,7 @@ class Visits:
             for run in runs:
                 if record := self._find(run)[1]:
                     findings.note_progress(record, run)
-                    self._keep_head(run)
+                    self._heads.keep(run)
         self._place_all()
         if not (runs or self._state.unplaced) and self._is_over():
             self._begin(self._following_plan(self.current))
@@ -187,7 +167,7 @@ class Visits:
         # It could be of either subject, and a wrong guess would mix two people's runs.
         if self._state.unplaced or any(run.state == "running" for run in self.current.runs):
             raise RunInProgress("a run is in progress; begin the new visit once it has ended")
-        self._begin(plan)
+        self._begin(self.plans.get(plan or ""))
         self._changed(self.current)
 
     def leave_out(self, id: str, left_out: bool) -> None:
@@ -207,14 +187,24 @@ class Visits:
 
     def close(self) -> None:
         """Decide the last runs. One that takes too long stays undecided until the next start."""
-        while self._state.unplaced and self._comparison:
-            waiting, comparison = len(self._state.unplaced), self._comparison
-            wait([comparison[1]], _LAST_WAIT)
-            self._place_all()
-            if len(self._state.unplaced) == waiting:
-                break
-        self._thread.shutdown(wait=False, cancel_futures=True)
+        for _ in range(len(self._state.unplaced)):
+            if self._heads.wait():
+                self._place_all()
+        self._heads.close()
         self.store.close()
+
+    def _pick(self, study: str | None) -> StepRecord | None:
+        visit = deepcopy(self.current)
+        for run in deepcopy(self._state.unplaced):
+            if is_another_sitting(visit, run.study, time.time()):
+                visit = progress.new_visit("", _now(), self._following_plan(visit))
+            progress.add_run(visit, run)
+        known = bool(study) and study == visit.study
+        done = visit.runs and visit.steps and not progress.is_unfinished(visit)
+        # Once a plan is done, a run of no known study is most likely the next subject's.
+        if is_another_sitting(visit, study, time.time()) or (done and not known):
+            visit = progress.new_visit("", _now(), self._following_plan(visit))
+        return progress.next_step(visit)
 
     def _place_all(self) -> None:
         while self._state.unplaced and self._place(self._state.unplaced[0]):
@@ -238,7 +228,7 @@ class Visits:
         if not visit.runs:
             self._join(run, "first")
             return True
-        if (likeness := self._compare(run)) is None:
+        if (likeness := self._heads.compare(run, visit)) is None:
             return False
         if likeness == "same" or (by_study and likeness == "unknown"):
             self._join(run, "study" if by_study else "head")
@@ -267,33 +257,8 @@ class Visits:
             self._problems.append(Problem("visit", message))
         if not visit.runs:
             visit.started = run.started
-        _add(visit, run)
+        progress.add_run(visit, run)
         self._changed(visit)
-
-    def _compare(self, run: RunRecord) -> Likeness | None:
-        """How the run's head compares with the current visit's; None until that is known."""
-        key = run.id, self.current.id
-        if self._comparison is None or self._comparison[0] != key:
-            members = [r for r in reversed(self.current.runs) if r.has_reference and r.kind == BOLD]
-            head, *others = (self._head(each.id) for each in (run, *members[: 2 * _HEADS]))
-            self._comparison = key, self._thread.submit(lambda: compare_heads(head(), others))
-        if not (future := self._comparison[1]).done():
-            return None
-        if error := future.exception():
-            log.warning("the head in run %r could not be compared: %s", run.id, error)
-            return "unknown"
-        return future.result()
-
-    def _keep_head(self, run: Run) -> None:
-        if run.brain and run.is_bold and run.id not in self._heads:
-            kept = list(self._heads.items())[1 - _HEADS :]
-            self._heads = dict([*kept, (run.id, Image(run.brain.reference, run.affine))])
-
-    def _head(self, id: str) -> Callable[[], Image]:
-        if (kept := self._heads.get(id)) is not None:
-            return lambda: kept
-        read = partial(read_image, self._data.root / id / layout.REFERENCE)
-        return lambda: Image(*read())
 
     def _find(self, run: Run) -> tuple[VisitRecord | None, RunRecord | None]:
         for visit in (*reversed(self._recent), None):
@@ -306,25 +271,12 @@ class Visits:
         """Whether the break has grown too long for the visit to go on."""
         return is_another_sitting(self.current, None, time.time())
 
-    def _following_plan(self, visit: VisitRecord) -> str | None:
+    def _following_plan(self, visit: VisitRecord) -> VisitPlan | None:
         """A plan that the operator picked stays until a subject has had it."""
-        return self.default_plan if any(run.has_reference for run in visit.runs) else visit.plan
+        used = any(run.has_reference for run in visit.runs)
+        return self.plans.get((self.default_plan if used else visit.plan) or "")
 
-    def _fresh(self, name: str | None, id: str, started: str | None = None) -> VisitRecord:
-        plan = self.plans.get(name or "")
-        steps = [
-            StepRecord(
-                name=run.name or run.protocol,
-                protocol=run.protocol,
-                expect=listed(run.expect or []),
-                goal_minutes=run.usable_minutes,
-                minutes=run.minutes,
-            )
-            for run in (plan.runs if plan else ())
-        ]
-        return VisitRecord(id=id, started=started or _now(), plan=plan and plan.name, steps=steps)
-
-    def _begin(self, plan: str | None, started: str | None = None) -> VisitRecord:
+    def _begin(self, plan: VisitPlan | None, started: str | None = None) -> VisitRecord:
         if self._recent and not (old := self.current).ended:
             if old.runs:
                 old.ended = _now()
@@ -332,7 +284,7 @@ class Visits:
             else:
                 self.store.discard(self._recent.pop().id)
         started = started or _now()
-        visit = self._fresh(plan, self.store.new_id(started), started)
+        visit = progress.new_visit(self.store.new_id(started), started, plan)
         self._recent, self._seen = [*self._recent[1 - _RECENT :], visit], None
         return visit
 
@@ -364,13 +316,6 @@ class Visits:
         except Exception as error:
             log.exception("could not bring the visit up to date")
             self._problems.append(Problem("visit", f"The visit's state may be wrong ({error})."))
-
-
-def _add(visit: VisitRecord, run: RunRecord) -> None:
-    run.step = progress.step_for(visit, run.protocol) if run.kind == BOLD else None
-    visit.study = visit.study or run.study
-    visit.runs.append(run)
-    progress.update_states(visit)
 
 
 def _same(record: RunRecord, other: RunRecord | Run) -> bool:

@@ -15,6 +15,7 @@ from scipy import ndimage
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.rigid import field_of_view_centre, rigid_matrix
+from boldstream.service.protocols.setup import Setup
 from boldstream.service.protocols.visit_plan import load_plans
 from boldstream.service.session.visit import membership
 from boldstream.service.session.visit.visits import RunInProgress
@@ -135,7 +136,9 @@ def test_a_new_visit_waits_for_the_run_and_a_resumed_run_stays_in_its_own(desk):
     assert read_visit(visit_of(desk.folder / "old")).runs[0].minutes == pytest.approx(16 * 2 / 60)
 
 
-def test_the_runs_to_pool_with(desk):
+@pytest.mark.parametrize("name", [None, "any task"])
+def test_the_runs_to_pool_with(tmp_path, name):
+    desk = Desk(tmp_path, default=Setup(name, events=list(scans.EVENTS)))
     scan(desk, "one")
     desk.send(RunStart("other", [Event(4, 10, "listen")]))
     scan(desk, "other")

@@ -75,6 +75,7 @@ def test_repeats_are_capped_and_the_operator_decides():
     assert "accept it or skip it" in thrice.advice
     accepted = judged(TASK, {"found": ONE}, decision="accepted")
     assert accepted.can_come_out and "s was accepted" in accepted.advice
+    assert not judged(TASK, {"left_out": True}, decision="accepted").can_come_out
     assert not judged(TASK, {"state": "running"}, decision="skipped").can_come_out
 
 
