@@ -70,7 +70,7 @@ class Tissues:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class AffineFit:
     """``matrix`` leads from the scanner's world to the template's.
 
     ``overlap`` is Dice's, of the two brains within the field of view. ``detail`` is the correlation
@@ -127,7 +127,7 @@ def check_coverage(brain: Image) -> float:
     return scale
 
 
-def fit_epi(epi: Image, brain: Bools, tissues: Tissues) -> Fit:
+def fit_epi(epi: Image, brain: Bools, tissues: Tissues) -> AffineFit:
     """Fit a volume to the template, or raise InputError with the reason why that is no use."""
     head = Head(epi, brain, tissues)
     fit = head.fit(np.eye(3))
@@ -216,7 +216,7 @@ class Head:
         self._outline = _Samples.of(tissues.fine, image.blurred(1.2 * scale), near, 12_000)
         self._inside = _Samples.of(tissues.detail, detail, core, 16_000)
 
-    def fit(self, turn: F64) -> Fit:
+    def fit(self, turn: F64) -> AffineFit:
         """The best fit of those that begin with the head turned by this rotation."""
         places, tries = self._brain.places(), []
         middle, crown = self._tissues.places.mean(axis=0), self._tissues.places[:, 2].max()
@@ -273,11 +273,11 @@ class Head:
         weighted = moves.T * (weights / len(there))
         return weighted @ moves, weighted @ errors, float(-np.log(weights).mean())
 
-    def _judged(self, matrix: F64, turn: F64) -> Fit:
+    def _judged(self, matrix: F64, turn: F64) -> AffineFit:
         brain, tissues, inside = self._brain, self._tissues, self._inside
         left, _, right = np.linalg.svd(matrix[:3, :3] @ turn.T)
         if np.trace(left @ right) < 1 + 2 * np.cos(np.radians(_TURN)):
-            return Fit(matrix, 0.0, 0.0, 0.0)
+            return AffineFit(matrix, 0.0, 0.0, 0.0)
         theirs = tissues.brain.onto(brain, matrix).data > 0.5
         overlap = 2 * (theirs & brain.data).sum() / (theirs.sum() + brain.data.sum())
         voxels = moved(inverse(matrix @ brain.affine), tissues.places)
@@ -287,7 +287,7 @@ class Head:
         detail = np.std(shares @ shades) / max(float(np.std(inside.values)), 0.5 * _DETAIL_WEIGHT)
         # Grey matter is brighter than white in any BOLD image. The shade of fluid varies.
         detail *= np.sign(shades[0] - shades[1])
-        return Fit(matrix, float(overlap), float(detail), float(covered))
+        return AffineFit(matrix, float(overlap), float(detail), float(covered))
 
 
 def _shape_prior(matrix: F64) -> tuple[F64, F64]:

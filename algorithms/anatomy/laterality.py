@@ -19,6 +19,7 @@ _LOWEST_Z = 3.0  # below this, the noise of a whole hemisphere would outweigh a 
 _MOST_UNPAIRED = 0.2
 _TILTS = range(-24, 25, 6)  # degrees
 _LEAST_SYMMETRY = 0.25
+_THINNEST_MM = 25.0  # a thinner slab cannot show how the plane leans
 
 
 def to_the_right(plane: F64, points: F64) -> F64:
@@ -38,7 +39,9 @@ def template_midline(to_template: F64) -> F64:
 def symmetry_plane(epi: Image, brain: Bools) -> F64 | None:
     """The plane about which a human brain's inner structure is symmetric, if one stands out."""
     try:
-        scale = brain_size(Image(brain, epi.affine))[0]
+        scale, thickness = brain_size(Image(brain, epi.affine))
+        if thickness < _THINNEST_MM * scale:
+            return None
         detail, core = inner_detail(*thinned(epi, brain, scale), scale)
     except InputError:
         return None

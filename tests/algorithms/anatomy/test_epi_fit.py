@@ -7,6 +7,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from boldstream.algorithms.anatomy.epi_fit import TurnedHeadError, check_coverage, fit_epi
+from boldstream.algorithms.anatomy.laterality import symmetry_plane
 from boldstream.algorithms.core.resampling import Image, inverse, moved
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion import brain_mask
@@ -85,7 +86,11 @@ def test_a_real_scan_fits_alike_when_its_lowest_slices_are_left_out(data, scan):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("scan", ["philips-classic", "siemens-mosaic-nonsquare"])
-def test_real_phantoms_are_refused(data, scan):
+@pytest.mark.parametrize(
+    "scan", ["philips-classic", "siemens-mosaic-nonsquare", "siemens-xa-enhanced"]
+)
+def test_real_phantoms_get_no_fit_and_no_midline(data, scan):
+    epi = real(data / "scanner-files" / scan / "expected.nii.gz")
     with pytest.raises(InputError):
-        fitted(real(data / "scanner-files" / scan / "expected.nii.gz"))
+        fitted(epi)
+    assert symmetry_plane(epi, brain_mask(epi.data, epi.affine)) is None
