@@ -40,7 +40,7 @@ def symmetry_plane(epi: Image, brain: Bools) -> F64 | None:
     """The plane about which a human brain's inner structure is symmetric, if one stands out."""
     try:
         scale, thickness = brain_size(Image(brain, epi.affine))
-        if thickness < _THINNEST_MM * scale:
+        if thickness < _THINNEST_MM:
             return None
         detail, core = inner_detail(*thinned(epi, brain, scale), scale)
     except InputError:
