@@ -9,6 +9,7 @@ from itertools import product
 from operator import itemgetter
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -39,10 +40,11 @@ class Tissues:
         self.fine = np.stack([each.blurred(1.5).data for each in maps], axis=-1)
         self.coarse = np.stack([each.blurred(4.0).data for each in maps], axis=-1)
         inside = brain.data > 0.5
+        # The third is blank, so that all three sets of maps have one shape.
         self.detail = np.stack(
             [fine_detail(each, inside, 1.0) for each in maps[1:]] + [0 * grey], axis=-1
         )
-        self.places = moved(brain.affine, 3.0 * np.argwhere(brain.data[::3, ::3, ::3] > 0.5))
+        self.places = moved(brain.affine, 3 * np.argwhere(inside[::3, ::3, ::3]).astype(float))
 
     def at(self, maps: F32, points: F64) -> tuple[F32, F32]:
         """The three shares ``[n, 3]`` at these points, and their slopes ``[3, n, 3]`` per mm."""
@@ -64,11 +66,11 @@ class Tissues:
             between(square[1] - square[0], z),
             line[1] - line[0],
         )
-        return between(line, z), np.array(slopes) / np.float32(self.brain.sizes[0])
+        return between(line, z), np.asarray(np.array(slopes) / float(self.brain.sizes[0]))
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class AffineFit:
     """``matrix`` leads from the scanner's world to the template's.
 
     ``overlap`` is Dice's, of the two brains within the field of view. ``detail`` is the correlation
@@ -98,9 +100,9 @@ class TurnedHeadError(InputError):
 
 
 def brain_size(brain: Image) -> tuple[float, float]:
-    """A mask's width from left to right, and its thickness where it is thinnest, in mm.
+    """A mask's width as a multiple of the template's, and its least thickness in mm.
 
-    The width is relative to the template's. Raises InputError unless it is a human brain's.
+    Raises InputError unless the width is a human brain's.
     """
     places = brain.places()
     width = float(np.ptp(np.quantile(places[:, 0], [0.002, 0.998]))) if len(places) > 99 else 0.0
@@ -125,7 +127,7 @@ def check_coverage(brain: Image) -> float:
     return scale
 
 
-def fit_epi(epi: Image, brain: Bools, tissues: Tissues) -> Fit:
+def fit_epi(epi: Image, brain: Bools, tissues: Tissues) -> AffineFit:
     """Fit a volume to the template, or raise InputError with the reason why that is no use."""
     head = Head(epi, brain, tissues)
     fit = head.fit(np.eye(3))
@@ -214,7 +216,7 @@ class Head:
         self._outline = _Samples.of(tissues.fine, image.blurred(1.2 * scale), near, 12_000)
         self._inside = _Samples.of(tissues.detail, detail, core, 16_000)
 
-    def fit(self, turn: F64) -> Fit:
+    def fit(self, turn: F64) -> AffineFit:
         """The best fit of those that begin with the head turned by this rotation."""
         places, tries = self._brain.places(), []
         middle, crown = self._tissues.places.mean(axis=0), self._tissues.places[:, 2].max()
@@ -232,7 +234,8 @@ class Head:
 
     def _descend(self, matrix: F64, sets: list[_Samples], rounds: int) -> tuple[F64, float]:
         """Take Gauss-Newton steps in the matrix. Also returns the misfit."""
-        misfit, step, pace = np.inf, np.zeros(12), 1.0
+        misfit, pace = np.inf, 1.0
+        step: NDArray[np.floating] = np.zeros(12)
         for _ in range(rounds):
             centre = moved(matrix, self._centre)
             (normal, gradient), misfit = _shape_prior(matrix), 0.0
@@ -270,21 +273,21 @@ class Head:
         weighted = moves.T * (weights / len(there))
         return weighted @ moves, weighted @ errors, float(-np.log(weights).mean())
 
-    def _judged(self, matrix: F64, turn: F64) -> Fit:
+    def _judged(self, matrix: F64, turn: F64) -> AffineFit:
         brain, tissues, inside = self._brain, self._tissues, self._inside
         left, _, right = np.linalg.svd(matrix[:3, :3] @ turn.T)
         if np.trace(left @ right) < 1 + 2 * np.cos(np.radians(_TURN)):
-            return Fit(matrix, 0.0, 0.0, 0.0)
+            return AffineFit(matrix, 0.0, 0.0, 0.0)
         theirs = tissues.brain.onto(brain, matrix).data > 0.5
         overlap = 2 * (theirs & brain.data).sum() / (theirs.sum() + brain.data.sum())
         voxels = moved(inverse(matrix @ brain.affine), tissues.places)
         covered = ((voxels > -0.5) & (voxels < np.array(brain.shape) - 0.5)).all(axis=1).mean()
         shares = tissues.at(inside.maps, moved(matrix, inside.places))[0][:, :2]
         shades = np.linalg.lstsq(shares, inside.values)[0]
-        detail = np.std(shares @ shades) / max(np.std(inside.values), 0.5 * _DETAIL_WEIGHT)
+        detail = np.std(shares @ shades) / max(float(np.std(inside.values)), 0.5 * _DETAIL_WEIGHT)
         # Grey matter is brighter than white in any BOLD image. The shade of fluid varies.
         detail *= np.sign(shades[0] - shades[1])
-        return Fit(matrix, float(overlap), float(detail), float(covered))
+        return AffineFit(matrix, float(overlap), float(detail), float(covered))
 
 
 def _shape_prior(matrix: F64) -> tuple[F64, F64]:

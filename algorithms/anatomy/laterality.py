@@ -19,6 +19,7 @@ _LOWEST_Z = 3.0  # below this, the noise of a whole hemisphere would outweigh a 
 _MOST_UNPAIRED = 0.2
 _TILTS = range(-24, 25, 6)  # degrees
 _LEAST_SYMMETRY = 0.25
+_THINNEST_MM = 25.0  # a thinner slab cannot show how the plane leans
 
 
 def to_the_right(plane: F64, points: F64) -> F64:
@@ -38,7 +39,9 @@ def template_midline(to_template: F64) -> F64:
 def symmetry_plane(epi: Image, brain: Bools) -> F64 | None:
     """The plane about which a human brain's inner structure is symmetric, if one stands out."""
     try:
-        scale = brain_size(Image(brain, epi.affine))[0]
+        scale, thickness = brain_size(Image(brain, epi.affine))
+        if thickness < _THINNEST_MM:
+            return None
         detail, core = inner_detail(*thinned(epi, brain, scale), scale)
     except InputError:
         return None
@@ -92,7 +95,7 @@ class Hemispheres:
     def __init__(self, brain: Image, z: F32, confirmed: Bools, midline: F64) -> None:
         box = ndimage.find_objects(brain.data.astype(np.uint8))[0]
         self._mask, self._confirmed = brain.data[box], confirmed
-        places, z = brain.places(), np.nan_to_num(z)
+        places, z = brain.places(), np.nan_to_num(z).clip(-100, 100)
         self.mirrors = mirrored(midline, places)
         distances = to_the_right(midline, places)
         self._sides = distances < -MIDLINE_MM, distances > MIDLINE_MM
@@ -100,10 +103,12 @@ class Hemispheres:
         self._paired = ((voxels > -1) & (voxels < np.array(brain.shape))).all(axis=1)
         self._weights = np.maximum(z, _LOWEST_Z).astype(np.float64) ** 2 - _LOWEST_Z**2
         # How much a weight would change with z, allowing for voxels that noise could lift over 3.
-        self._slopes = 2 * np.maximum(z, _LOWEST_Z) * special.ndtr(z - _LOWEST_Z)
+        self._slopes = 2 * np.maximum(z, _LOWEST_Z) * special.ndtr(3 * (z - _LOWEST_Z))
         self._shape = [fft.next_fast_len(n + 4) for n in self._mask.shape]
-        quiet = np.abs(z) < _LOWEST_Z
-        noise = (z - np.median(z)) * quiet
+        loud = np.zeros(self._mask.shape, bool)
+        loud[self._mask] = confirmed
+        quiet = ~ndimage.binary_dilation(loud, iterations=2)[self._mask]
+        noise = (z - np.median(z)).clip(-_LOWEST_Z, _LOWEST_Z) * quiet
         power = np.abs(self._spectrum(noise)) ** 2
         # Scaled so that each voxel's noise has the variance of a z, or more if the map shows more.
         variance = max(float(noise[quiet].var()) if quiet.any() else 1.0, 1.0)
