@@ -13,8 +13,8 @@ from boldstream.algorithms.core.arrays import F32, Bools
 _TAIL = 10  # critical values from which the tail's slope is read
 # Real noise has bursts, and peaks at single frequencies, which a design can match better than any
 # surrogate. Without this margin, real scans gave twice the false alarms of simulated noise.
-# Most of that excess comes in the first cycles, so the last planned look needs less.
-_MARGIN, _LAST_MARGIN = 1.07, 1.03
+# The last planned look, which has all the cycles, showed no such excess and needs no margin.
+_MARGIN = 1.07
 _STEPS = 3  # down, in one look
 _WORTH_A_STEP = 0.1  # of the seeds so far
 
@@ -37,7 +37,7 @@ class Calibration:
 
     def test(self, maps: NullMaps, real: F32, search: Bools, share: float, last: bool) -> Bools:
         """Spend ``share`` on this look, and give the regions of ``real`` that pass."""
-        margin = _LAST_MARGIN if last else _MARGIN
+        margin = 1.0 if last else _MARGIN
         for _ in range(_STEPS):
             before = int(self.seeds.sum())
             top = self._highest(maps, search & ~self.seeds, int(share) or _TAIL)
