@@ -99,8 +99,9 @@ class EvidenceMaker:
 
     def __call__(self, sums: F32, state: FitState) -> Evidence:
         """``sums`` are those of the `Surrogates` whose ``state`` this is."""
-        real, effect, fall = state.real, None, np.float32(0)
+        real, effect = state.real, None
         precision = real.precision[0]
+        fall = np.zeros_like(precision)
         if self._settings.published:
             plain = plain_maps(sums, state)
             maps: Callable[[Scale], NullMaps] = lambda _: plain  # noqa: E731

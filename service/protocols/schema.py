@@ -40,6 +40,8 @@ class Design(Section, frozen=True):
     events: str | list[str] = []
     blocks: Annotated[dict[str, Blocks], Meta(max_length=limits.MAX_CONDITIONS)] = {}
     unit: Literal["seconds", "volumes"] = "seconds"
+    events_unit: Literal["seconds", "ms", "volumes"] | None = None
+    events_run: Annotated[int, Meta(ge=1)] | None = None
     condition_column: str | None = None
     amplitude_column: str | None = None
     hrf: HrfName = "spm"
@@ -51,7 +53,7 @@ class Design(Section, frozen=True):
 
     def __post_init__(self) -> None:
         if self.unit == "volumes" and not self.blocks:
-            raise InputError("unit is only for blocks; events files are always in seconds")
+            raise InputError("unit is only for blocks; for an events file, set events_unit")
         if 0 < self.high_pass_s < 16:
             raise InputError("high_pass_s is a period in seconds: give 16 or more, or 0 for none")
 

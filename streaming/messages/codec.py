@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boldstream.algorithms.errors import InputError
-from boldstream.streaming.messages import checks, limits, outbound
+from boldstream.streaming.messages import checks, limits
 from boldstream.streaming.messages.errors import MessageError
 from boldstream.streaming.messages.headers import (
     BrainMapHeader,
@@ -44,7 +44,7 @@ from boldstream.streaming.messages.visit import Pooled, Visit
 
 VERSION = 1
 Frame = bytes | memoryview
-Outbound = outbound.Outbound | Visit | Pooled
+Outbound = Map | Pooled | Opinion | Quality | Alert | RunState | Connectivity | Visit
 
 # For each topic, the type of its header and its number of payload frames.
 _Layouts = Mapping[str, tuple[type[msgspec.Struct], int]]

@@ -440,6 +440,3 @@ class Connectivity(Struct, frozen=True):
     granger: list[list[float]] | None = None
     granger_p: list[list[float]] | None = None
     edge_probability: list[list[float]] | None = None
-
-
-Outbound = Map | Opinion | Quality | Alert | RunState | Connectivity
