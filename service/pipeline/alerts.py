@@ -1,6 +1,6 @@
 """A run's alerts, with the repeats of a warning folded into one."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from typing import Any
 
 from msgspec.structs import replace
@@ -58,6 +58,29 @@ class AlertLog:
             return []
         self._alerts[place] = replace(self._alerts[place], acknowledged=True)
         return [self._alerts[place]]
+
+    def revise(self, again: "AlertLog", rules: Collection[str]) -> list[Alert]:
+        """Bring the alerts of these ``rules`` into line with another analysis of the run.
+
+        What that lacks is withdrawn, and what only that has is added. Gives what to publish.
+        """
+        known, wanted = ({(a.rule, a.index, a.action) for a in log} for log in (self, again))
+        news = []
+        for place, alert in enumerate(self._alerts):
+            if alert.rule in rules and (alert.rule, alert.index, alert.action) not in wanted:
+                # Nothing that reads the log may still take it for advice.
+                message = f"Withdrawn, as the design was changed: {alert.message}"
+                self._alerts[place] = replace(
+                    alert, rule="withdrawn", action="warn", message=message, acknowledged=True
+                )
+                news.append(self._alerts[place])
+        return news + [
+            self.add(
+                alert.index or 0, alert.rule, alert.action, alert.message, alert.details or None
+            )
+            for alert in again
+            if (alert.rule, alert.index, alert.action) not in known
+        ]
 
     def has(self, rule: str, message: str | None = None) -> bool:
         return any(a.rule == rule and message in (None, a.message) for a in self._alerts)

@@ -36,6 +36,8 @@ from boldstream.streaming.messages.series_kinds import BOLD
 
 # The other rules take the changing contrast of diffusion or ASL for a fault.
 _RULES_FOR_ANY_SERIES = ("missing", "late")
+_ALERTS_ON_THE_SETUP = ("setup", "no_events", "anatomy", "pooling")
+_NEXT_SERIES = ".next-series.i16"
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ class Run:
         self.coregistration: Future[Coregistration] | None = None
         self.template_fit: TemplateFit | None = None  # from the reference on
         self.timing: Timing | None = None  # of the latest volume
+        self.revision = 0  # how often the run has been given another design
+        self._series_file = folder / aligned_series.FILE
         self._rows: list[Published] = []
         self._series: aligned_series.AlignedSeriesWriter | None = None
         self._carpet: Carpet | None = None
@@ -186,6 +190,30 @@ class Run:
         if self._series:
             self._series.close()
 
+    # Another design.
+
+    def successor(self, first: Volume, setup: Setup) -> "Run":
+        """The same run from its start, with another setup. It must `take_over` or `discard`."""
+        new = Run(self.id, first, setup, self.folder, started=self.started)
+        new.revision, new._series_file = self.revision + 1, self.folder / _NEXT_SERIES
+        new._series_file.unlink(missing_ok=True)
+        return new
+
+    def take_over(self, old: "Run") -> list[Alert]:
+        """Take the place of the run whose `successor` this is. Gives the alerts to publish."""
+        old.flush()
+        old.close()
+        if self._series:
+            self._series.move(self.folder / aligned_series.FILE)
+        self._series_file, self.ended_by = self.folder / aligned_series.FILE, old.ended_by
+        again, self.alerts = self.alerts, old.alerts
+        return self.alerts.revise(again, [*old._adviser.rules, *_ALERTS_ON_THE_SETUP])
+
+    def discard(self) -> None:
+        self.flush()
+        self.close()
+        self._series_file.unlink(missing_ok=True)
+
     # Earlier runs.
 
     def as_repeat(self) -> Repeat | None:
@@ -266,6 +294,7 @@ class Run:
             tsnr=self._tsnr,
             regions=self._regions,
             study=self.study,
+            revision=self.revision,
             anatomy=self.anatomy,
             parcellation=self.parcellation,
             slice_times=geometry.slice_times,
@@ -319,7 +348,7 @@ class Run:
                 reference = analysis.preprocessor.reference
                 self._carpet = Carpet(reference)
                 self._series = aligned_series.AlignedSeriesWriter(
-                    self.folder / aligned_series.FILE, reference, analysis.order
+                    self._series_file, reference, analysis.order
                 )
                 image = self._pipeline.geometry.inner.turn_back(analysis.reference)
                 first = self._pipeline.reference_index or 0

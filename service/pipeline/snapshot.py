@@ -85,6 +85,7 @@ class Snapshot:
     confounds: ConfoundTable = field(default_factory=ConfoundTable)
     pooled: dict[str, Map] = field(default_factory=dict)
     after: Sequence[str] = ()
+    revision: int = 0  # how often the run was given another design
     alpha_left: dict[str, float] = field(default_factory=dict)
 
     @property

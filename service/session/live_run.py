@@ -11,17 +11,19 @@ from typing import Self
 
 from msgspec import Raw
 
+from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.earlier import EarlierRuns
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.results.pooling import earlier_runs
 from boldstream.service.session.arrivals import Arrival, ArrivalClock, ReorderBuffer
+from boldstream.service.session.catch_up import CatchUp
 from boldstream.service.session.matching import RunIdentity
 from boldstream.service.storage.data_folder import finished_folder
 from boldstream.service.storage.journal import records
 from boldstream.service.storage.journal.reader import update_of, volume_of
 from boldstream.service.storage.journal.writer import JournalWriter
-from boldstream.streaming import Outbound, RunState, RunUpdate, Volume, encode
+from boldstream.streaming import Alert, Outbound, RunState, RunUpdate, Volume, encode
 from boldstream.streaming.messages.outbound import Stage
 from boldstream.streaming.transport.delivery import Stamp
 
@@ -45,6 +47,8 @@ class LiveRun:
         self.identity = RunIdentity.of(folder.name, first)
         self.failure: str | None = None
         self.asked_after: list[str] = []  # the runs to pool with, even those that proved unfit
+        self.catch_up: CatchUp | None = None
+        self._designs = 0
         self._buffer, self._clock = ReorderBuffer(), ArrivalClock(self.run.tr)
         self._heard = self._waiting_since = perf_counter()
         self._disk_failing, self._disk_alerted = False, -math.inf
@@ -124,6 +128,18 @@ class LiveRun:
         self.asked_after = ids
         self.run.build_on(earlier)
 
+    def redesign(self, setup: Setup) -> None:
+        """Begin to analyse the run again with a setup that `finish_catch_up` puts in use."""
+        if not self.run.is_bold or self.failure:
+            raise InputError(f"run {self.run.name!r} is not BOLD, or its analysis has failed")
+        if self.journal.trouble or self.journal.lost:
+            raise InputError("the disk lacks some of this run's volumes, so it cannot be redone")
+        self._do(records.Redesigned(setup))
+
+    def finish_catch_up(self) -> list[Outbound]:
+        """Put the new design in use. This waits for whatever the background has not yet done."""
+        return self._do(records.CaughtUp()) if self.catch_up else []
+
     def join(self, name: str) -> None:
         """Count the volumes that come under this name on from the run's last one."""
         self._do(records.Joined(name, self.identity.next))
@@ -154,6 +170,8 @@ class LiveRun:
     def close(self) -> None:
         """Stop the run's threads."""
         self.journal.close(timeout=0)
+        if self.catch_up:
+            self.catch_up.abandon()
         self.run.close()
 
     def apply(self, record: records.Record, payload: bytes = b"") -> Iterator[Outbound]:
@@ -179,6 +197,13 @@ class LiveRun:
                 self.asked_after = record.runs
                 folders = [finished_folder(run.folder, id) for id in record.runs]
                 run.build_on(earlier_runs(folders, repeat, strict=False))
+            case records.Redesigned():
+                if self.catch_up:
+                    self.catch_up.abandon()
+                self._designs += 1
+                self.catch_up = CatchUp(run, record.setup, self._designs)
+            case records.CaughtUp() if catch_up := self.catch_up:
+                yield from self._take_over(catch_up)
             case records.Acknowledged():
                 yield from run.alerts.acknowledge(record.number)
             case records.Joined():
@@ -260,6 +285,21 @@ class LiveRun:
         self.journal.append(record)
         self.journal.wait()
         return list(self.apply(record))
+
+    def _take_over(self, catch_up: CatchUp) -> list[Alert]:
+        old, self.catch_up = self.run, None
+        try:
+            new = catch_up.finish()
+        except Exception as error:
+            log.error("run %r could not be analysed again", old.name, exc_info=error)
+            return [old.warn("setup", f"The new design is not used, as it failed: {error}.")]
+        alerts = new.take_over(old)
+        self.run, self.asked_after = new, []
+        message = (
+            f"At volume {new.index} the run was given the design of {new.setup.name}, and its maps "
+            "were made again from the start."
+        )
+        return [*alerts, new.warn("redesigned", message)]
 
     def _queue(self, arrival: Arrival, stamp: Stamp | None) -> None:
         self.run.reopen()

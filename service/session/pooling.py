@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from boldstream.service.pipeline.earlier import EarlierRuns
+from boldstream.service.pipeline.run import Run
 from boldstream.service.results.pooling import earlier_runs
 from boldstream.service.runtime import lower_priority
 from boldstream.service.session.live_run import LiveRun
@@ -20,7 +21,7 @@ class PoolingWorker:
     def __init__(self, data: DataFolder) -> None:
         self._data = data
         self._thread = ThreadPoolExecutor(1, "pooling", lower_priority)
-        self._job: tuple[LiveRun, list[str], Future[EarlierRuns]] | None = None
+        self._job: tuple[Run, list[str], Future[EarlierRuns]] | None = None
 
     def poll(self, live: LiveRun, wanted: list[str], saving: Sequence[str]) -> list[Outbound]:
         """Work towards pooling the runs ``wanted``, once none is still ``saving``. Never waits."""
@@ -30,9 +31,9 @@ class PoolingWorker:
             live.build_on([], EarlierRuns())
         if not wanted or set(wanted) & set(saving):
             return []
-        if self._job is None or self._job[:2] != (live, wanted):
+        if self._job is None or self._job[:2] != (live.run, wanted):
             folders = [self._data.root / id for id in wanted]
-            self._job = live, wanted, self._thread.submit(earlier_runs, folders, repeat, False)
+            self._job = live.run, wanted, self._thread.submit(earlier_runs, folders, repeat, False)
         if not (future := self._job[2]).done():
             return []
         self._job = None
@@ -46,7 +47,7 @@ class PoolingWorker:
 
     def forget_ended(self) -> None:
         """Let go of the work for a run that has ended."""
-        if self._job and self._job[0].run.ended_by:
+        if self._job and self._job[0].ended_by:
             self._job[2].cancel()
             self._job = None
 

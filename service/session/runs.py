@@ -124,6 +124,7 @@ class Runs:
             yield from live.alert(*problem)
 
     def end(self, live: LiveRun, reason: str, by_operator: bool = False) -> News:
+        yield from self.finish_catch_up(live)
         yield from live.end(reason, by_operator)
         self._visits.run_closed(live.run)
         self._state.run_ended(live.identity)
@@ -132,6 +133,12 @@ class Runs:
         self.finaliser.save(live, keep=reason != "next run" and _may_go_on(live))
         self._remove(live.run.id)
         yield live.state("ended", reason)
+
+    def finish_catch_up(self, live: LiveRun) -> list[Outbound]:
+        """Put a run's new design in use, if it has been given one."""
+        alerts = live.finish_catch_up()
+        self._show_oldest()
+        return alerts
 
     def resume(self, id: str, cause: str) -> News:
         """Open a run again, from memory if it is still there. If that fails, it is set aside."""

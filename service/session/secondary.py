@@ -51,6 +51,10 @@ class SecondaryAnalyses:
             with suppress(InputError):
                 self.network(run.id, run.index, pinned=True)
 
+    def forget(self, id: str) -> None:
+        """Drop the answers about a run whose design has changed."""
+        self._worker.keep(lambda key: key[0] != id)
+
     def take_results(self) -> list[Opinion | Connectivity]:
         """The answers about runs in progress that have come since the last call."""
         return [self._results.popleft() for _ in range(len(self._results))]

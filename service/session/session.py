@@ -180,6 +180,7 @@ class Session:
     def publish_background(self) -> None:
         """Publish what the visit, the saves and the secondary analyses have come up with."""
         try:
+            self._poll_catch_up()
             self.publish_visit()
         finally:
             self._publish([*self.secondary.take_results(), *self.runs.finaliser.take_results()])
@@ -191,6 +192,12 @@ class Session:
             live, saving = self.runs.newest, list(self.runs.finaliser.unsaved)
             if (earlier := self.visits.earlier_runs(live.run)) is not None:
                 self._publish(self._pooling.poll(live, earlier, saving))
+
+    def _poll_catch_up(self) -> None:
+        for live in self.runs.open.values():
+            if live.catch_up and live.catch_up.is_nearly_level():
+                self._publish(self.runs.finish_catch_up(live))
+                self.secondary.forget(live.run.id)
 
     def in_use(self) -> set[str]:
         """The ids of the runs and visits that may still be read or changed, and so must stay."""
@@ -215,6 +222,12 @@ class Session:
             self.library.choose(protocol)
         self.state.choose(protocol)
         self._state_changed()
+
+    def redesign(self, live: LiveRun, protocol: str) -> None:
+        """Give a run in progress another protocol. Its maps catch up in the background."""
+        setup = self.library.choose(protocol)
+        live.redesign(setup.overridden(tr=setup.protocol.tr or live.run.setup.protocol.tr))
+        self.status.changed()
 
     def acknowledge(self, alert: str) -> bool:
         """Acknowledge an alert, or return False if there is no such alert."""

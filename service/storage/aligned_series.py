@@ -90,6 +90,13 @@ class AlignedSeriesWriter(AlignedSeries):
     def flush(self) -> None:
         self._thread.submit(int).result()
 
+    def move(self, path: Path) -> None:
+        """Give the file another name. Readers keep the one that this replaces."""
+        self.flush()
+        if self._file is not None:
+            self._path.replace(path)
+        self._path = path
+
     def close(self) -> None:
         self._thread.shutdown(wait=False)
 

@@ -106,6 +106,7 @@ class Summary(Struct, kw_only=True):
     # The earlier runs that are in ``pooled``; for `analyze --after`, in ``contrasts`` instead.
     after: list[str] = []
     pooled: dict[str, ContrastSummary] = {}
+    revision: int = 0  # how often the run was given another design while it went on
     alpha_left: dict[str, float] = {}  # for a repeat to spend; formats 1 and 2 do not say
     files: list[str] = []
 

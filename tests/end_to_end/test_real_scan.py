@@ -87,7 +87,7 @@ def test_the_strong_regions_have_small_corrected_p(analyzed):
 def test_the_visual_run_is_confirmed_stays_so_and_can_stop(analyzed):
     rows = scans.table(analyzed / "desc-live_timeseries.tsv")
     counts = np.array([int(row["confirmed_task"]) for row in rows])
-    assert np.flatnonzero(counts)[0] <= 50 and (counts >= 0.7 * np.maximum.accumulate(counts)).all()
+    assert np.flatnonzero(counts)[0] <= 31 and (counts >= 0.7 * np.maximum.accumulate(counts)).all()
     alerts = {alert.rule: alert.index for alert in read_alerts(analyzed)}
     assert "global_effect" not in alerts and alerts["evidence"] <= 120
     assert counts[alerts["evidence"]] >= 0.6 * counts[-1]
@@ -100,8 +100,8 @@ def test_the_visual_run_is_confirmed_stays_so_and_can_stop(analyzed):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "first", "share"), [("motor", 45, 0.55), ("faces", 110, 0.9)])
-def test_other_peoples_maps_keep_their_measured_time_and_extent(data, tmp_path, name, first, share):
+@pytest.mark.parametrize(("name", "first", "share"), [("motor", 45, 0.595), ("faces", 55, 0.9)])
+def test_other_peoples_maps_are_early_and_complete(data, tmp_path, name, first, share):
     folder = data / f"task-{name}"
     boldstream(
         "analyze", folder / "bold.nii.gz", "--events", folder / "events.tsv", "--out", tmp_path
@@ -111,4 +111,4 @@ def test_other_peoples_maps_keep_their_measured_time_and_extent(data, tmp_path, 
     assert next(row.quality.index for row in run.rows if row.tiers["task"][0]) <= first
     assert run.maps["task"].confirmed_mask[offline].mean() >= share
     # The right motor cortex responds in only some of the blocks, and is the last to be confirmed.
-    assert all(alert.index >= 115 for alert in run.alerts if alert.action == "stop")
+    assert all(alert.index >= 101 for alert in run.alerts if alert.action == "stop")

@@ -80,6 +80,10 @@ class Adviser:
         rules = in_force(pipeline.setup.protocol.triggers, self._scale)
         self._triggers = {name: Trigger(rule) for name, rule in rules.items()}
 
+    @property
+    def rules(self) -> list[str]:
+        return list(self._triggers)
+
     def advise(self, quality: Quality) -> Iterator[Advice]:
         pipeline, plan = self._pipeline, self._pipeline.plan
         seconds = (quality.index + 1) * plan.tr

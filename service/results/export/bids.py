@@ -15,7 +15,7 @@ from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.export.preprocessed import write_preprocessed
 from boldstream.service.results.folder.tables import write_events
 from boldstream.service.storage.journal.reader import JournalReader, update_of, volume_of
-from boldstream.service.storage.journal.records import FILE, Began, Took, Updated
+from boldstream.service.storage.journal.records import FILE, Began, Redesigned, Took, Updated
 from boldstream.service.storage.nifti import sidecar, write_series
 from boldstream.streaming import Event, Volume
 
@@ -145,6 +145,9 @@ def _read_contents(reader: JournalReader) -> _Contents:
         match record:
             case Began():
                 found.began, found.events = record, list(record.setup.events or ())
+            case Redesigned() if found.began:
+                found.began = replace(found.began, setup=record.setup)
+                found.events = list(record.setup.events or ())
             case Updated():
                 found.events += update_of(record.header).events
             case Took():

@@ -98,6 +98,7 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
         maps={name: read_map(name, found) for name, found in summary.contrasts.items()},
         pooled={name: read_map(name, found) for name, found in summary.pooled.items()},
         after=summary.after,
+        revision=summary.revision,
         alpha_left=summary.alpha_left,
         brain=brain,
         tsnr=lambda: image(layout.TSNR) if brain else None,

@@ -113,6 +113,7 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
         },
         after=list(run.after),
         pooled=pooled,
+        revision=run.revision,
         alpha_left=run.alpha_left,
         names=write_parcellation(
             folder, parcellation, any(c.confirmed for c in (*contrasts.values(), *pooled.values()))

@@ -14,6 +14,8 @@ _DOUBTS = {
     "region_ruled_out": "An expected region showed no response.",
     "tr_mismatch": "The volumes did not arrive at the pace of the TR.",
     "continued": "The sender broke off, and the parts may not be of one scan.",
+    "redesigned": "The run was given its design while it was under way, and the maps were made "
+    "again from the start. If the design was chosen by its map, the error rate does not hold.",
     "setup": "There was a fault in the set-up; see the alerts.",
     "ghost": "The images have strong ghosts.",
     "noisy": "The images are very noisy.",

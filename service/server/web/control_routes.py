@@ -46,6 +46,10 @@ class _Choice(Section, frozen=True):
     protocol: str | None
 
 
+class _Design(Section, frozen=True):
+    protocol: str
+
+
 class ControlRoutes:
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -56,6 +60,7 @@ class ControlRoutes:
             route("POST", "/api/runs/{id}/events", self._add_events),
             route("POST", "/api/runs/{id}/extend", self._extend),
             route("POST", "/api/runs/{id}/end", self._end),
+            route("POST", "/api/runs/{id}/design", self._redesign),
             route("POST", "/api/next", self._choose),
             route("GET", "/api/alerts", lambda _: self._context.session.status.open_alerts()),
             route("POST", "/api/alerts/{id}/acknowledge", self._acknowledge),
@@ -103,6 +108,15 @@ class ControlRoutes:
                 return {"ended": target.run.id}
             session.handle(RunEnd(target), perf_counter())
         return {"ended": None}
+
+    def _redesign(self, request: Request) -> object:
+        name = body(request, _Design).protocol
+        with self._context.locked() as session:
+            target = self._target(session, request, prefer_open=True)
+            if not isinstance(target, LiveRun):
+                raise HTTPException(409, "that run is not in progress")
+            session.redesign(target, name)
+        return {"protocol": name}
 
     def _choose(self, request: Request) -> object:
         name = body(request, _Choice).protocol

@@ -37,6 +37,11 @@ class JournalReader:
         self.end = 0
 
     def __iter__(self) -> Iterator[tuple[Record, bytes]]:
+        self.end = 0
+        return self.further()
+
+    def further(self) -> Iterator[tuple[Record, bytes]]:
+        """Go on after the last record that was read, in a journal that may have grown."""
         try:
             with self.path.open("rb") as file:
                 yield from self._records(file, self.path.stat().st_size)
@@ -45,7 +50,7 @@ class JournalReader:
 
     def _records(self, file: BinaryIO, size: int) -> Iterator[tuple[Record, bytes]]:
         self._check_format(file.readline(len(TITLE) + 8))
-        self.faults, self.end = [], (place := file.tell())
+        self.faults, self.end = [], (place := max(self.end, file.tell()))
         while place < size:
             file.seek(place)
             start = file.read(_START)

@@ -73,6 +73,16 @@ class BuiltOn(_Record, frozen=True, tag="built_on"):
     runs: list[str]
 
 
+class Redesigned(_Record, frozen=True, tag="redesigned"):
+    """The operator gave the run another design, with which it is analysed again from its start."""
+
+    setup: Setup
+
+
+class CaughtUp(_Record, frozen=True, tag="caught_up"):
+    """The analysis with the latest design takes over here."""
+
+
 class Acknowledged(_Record, frozen=True, tag="acknowledged"):
     number: int
 
@@ -97,6 +107,8 @@ Record = (
     | Raised
     | Placed
     | BuiltOn
+    | Redesigned
+    | CaughtUp
     | Acknowledged
     | Joined
     | Ended
