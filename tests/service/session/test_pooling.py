@@ -61,7 +61,7 @@ def test_the_pooled_estimate_is_that_of_fixed_effects(first, pooled):
     np.testing.assert_allclose(ours[both], theirs[0].get_fdata()[both], atol=0.02)
     t = theirs[2].get_fdata()
     modest = both & (np.abs(t) < 3)  # where t is close to z
-    np.testing.assert_allclose(pooled.maps["task"].z[modest], t[modest], atol=0.2)
+    assert np.abs(pooled.maps["task"].z - t)[modest].mean() < 0.03
     earlier = read_snapshot(first)
     assert pooled.rows[5].tiers["task"][0] >= 0.9 * earlier.maps["task"].confirmed > 20
     assert {round(r.centroid_mm[0] / 30) for r in pooled.maps["task"].regions[:2]} == {-1, 1}
