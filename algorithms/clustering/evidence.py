@@ -57,7 +57,7 @@ WIDE = Scale(1.8, 1.0)  # for a weak response that covers much
 
 
 @dataclass(frozen=True)
-class Evidence:
+class FitEvidence:
     """What a fit says about a contrast. Arrays have a value per lattice voxel.
 
     ``known`` marks the voxels with a statistic. ``variance`` is that of `Statistic`, and
@@ -87,7 +87,7 @@ def plain_maps(sums: F32, state: FitState) -> NullMaps:
 
 
 class EvidenceMaker:
-    """Makes the `Evidence` of each look. One thread uses one instance."""
+    """Makes the `FitEvidence` of each look. One thread uses one instance."""
 
     def __init__(self, lattice: Lattice, settings: DetectionSettings) -> None:
         voxel_mm, self._settings = np.array(settings.voxel_mm), settings
@@ -97,7 +97,7 @@ class EvidenceMaker:
         self._pooling = Blur(lattice, voxel_mm, _POOLING_VOXELS * side)
         self._surroundings = WideMean(lattice, voxel_mm, _SURROUNDINGS_VOXELS * side)
 
-    def __call__(self, sums: F32, state: FitState) -> Evidence:
+    def __call__(self, sums: F32, state: FitState) -> FitEvidence:
         """``sums`` are those of the `Surrogates` whose ``state`` this is."""
         real, effect = state.real, None
         precision = real.precision[0]
@@ -123,7 +123,7 @@ class EvidenceMaker:
             )
         typical = max(float(np.median((state.mean * precision)[self._sample])), 1e-6)
         information = typical**2 / real.variance
-        return Evidence(maps, precision > 0, real.variance, information, bound, effect)
+        return FitEvidence(maps, precision > 0, real.variance, information, bound, effect)
 
     def _scaled(self, unscaled: F32, state: FitState, scale: Scale) -> NullMaps:
         real, size, scores = state.real, len(state.gram), unscaled.copy()

@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from boldstream.algorithms.clustering.evidence import Evidence, EvidenceMaker
+from boldstream.algorithms.clustering.evidence import EvidenceMaker, FitEvidence
 from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.surrogates import (
     BATCH,
@@ -26,7 +26,7 @@ from boldstream.algorithms.glm.model import RecursiveGlm
 class Finished:
     """A t contrast in one or more finished runs of so many ``seconds``, on the repeat's lattice."""
 
-    evidence: Evidence
+    evidence: FitEvidence
     estimate: Estimate
     seconds: float
 
@@ -51,11 +51,11 @@ class Earlier:
 class PooledTest:
     """The test of a contrast in earlier runs together with the present one."""
 
-    earlier: Evidence
+    earlier: FitEvidence
     test: SequentialTest
 
     def take_look(
-        self, now: Evidence, search: Bools, share: float, growth: float, last: bool
+        self, now: FitEvidence, search: Bools, share: float, growth: float, last: bool
     ) -> Verdict | None:
         """As `SequentialTest.take_look`, with the evidence and ``growth`` of the present run."""
         both = pooled_evidence(self.earlier, now)
@@ -63,12 +63,12 @@ class PooledTest:
         return self.test.take_look(both, search, share, growth, last)
 
 
-def pooled_evidence(earlier: Evidence, later: Evidence) -> Evidence:
+def pooled_evidence(earlier: FitEvidence, later: FitEvidence) -> FitEvidence:
     """Two runs' evidence as one, each weighted by its information."""
     assert earlier.bound and later.bound
     information = earlier.information + later.information
     share = later.information / information
-    return Evidence(
+    return FitEvidence(
         cache(lambda scale: earlier.maps(scale).plus(later.maps(scale), share)),
         earlier.known | later.known,
         1 / (1 / earlier.variance + 1 / later.variance),
@@ -104,9 +104,9 @@ def refit(
             yield contrast.name, Finished(evidence, estimate.at(sources), model.fitted * model.tr)
 
 
-def _moved(evidence: Evidence, sources: Ints) -> Evidence:
+def _moved(evidence: FitEvidence, sources: Ints) -> FitEvidence:
     assert evidence.bound
-    return Evidence(
+    return FitEvidence(
         {scale: evidence.maps(scale).at(sources) for scale in MAPPING}.__getitem__,
         evidence.known[sources] & (sources >= 0),
         evidence.variance,
@@ -115,6 +115,6 @@ def _moved(evidence: Evidence, sources: Ints) -> Evidence:
     )
 
 
-def _kept(evidence: Evidence) -> Evidence:
+def _kept(evidence: FitEvidence) -> FitEvidence:
     """The same with its maps worked out, so that it does not hold on to what it was made from."""
     return _moved(evidence, np.arange(len(evidence.known)))

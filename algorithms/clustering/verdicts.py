@@ -6,7 +6,7 @@ import numpy as np
 
 from boldstream.algorithms.clustering.calibration import Calibration
 from boldstream.algorithms.clustering.contextual import Clusterer
-from boldstream.algorithms.clustering.evidence import BROAD, FOCAL, SHARP, WIDE, Evidence, Scale
+from boldstream.algorithms.clustering.evidence import BROAD, FOCAL, SHARP, WIDE, FitEvidence, Scale
 from boldstream.algorithms.clustering.extent import Outlook, extent, outlook
 from boldstream.algorithms.clustering.global_effect import GlobalEffect
 from boldstream.algorithms.clustering.settings import DetectionSettings
@@ -62,7 +62,7 @@ class SequentialTest:
         self._outlooks: dict[Scale, Outlook] = {}
 
     def take_look(
-        self, evidence: Evidence, search: Bools, share: float, growth: float, last: bool = False
+        self, evidence: FitEvidence, search: Bools, share: float, growth: float, last: bool = False
     ) -> Verdict | None:
         """Spend ``share`` on finding seeds in ``search``; with 0, only bring the rest up to date.
 
@@ -128,7 +128,7 @@ class SequentialTest:
         self._confirmed = found if active is None else found | active
 
 
-def ruled_out_by(evidence: Evidence, settings: DetectionSettings) -> Bools:
+def ruled_out_by(evidence: FitEvidence, settings: DetectionSettings) -> Bools:
     if (bound := evidence.bound) is None:
         return np.zeros_like(evidence.known)
     least = settings.least_effect_percent
