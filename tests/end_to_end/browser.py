@@ -5,6 +5,7 @@ import shutil
 from contextlib import contextmanager
 
 import pytest
+from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
 
 _QUIET = "gpu quic background-networking component-update sync"
@@ -35,3 +36,14 @@ def opened(browser, url, size=(1280, 720)):
     yield page
     page.close()
     assert not faults
+
+
+def assert_accessible(page):
+    """Fail if axe-core finds any violation in what the page shows now."""
+    found = Axe().run(page).response["violations"]
+    faults = [
+        (rule["id"], node["html"], node["failureSummary"])
+        for rule in found
+        for node in rule["nodes"]
+    ]
+    assert not faults, "\n".join(map(str, faults))
