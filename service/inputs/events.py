@@ -13,11 +13,48 @@ from boldstream.service.inputs.table import Row, Table, find_table, to_number
 from boldstream.streaming.files.text import read_text
 from boldstream.streaming.messages.checks import check_event, check_events
 
-__all__ = ["check_onsets", "read_events"]
+__all__ = ["MissingChoice", "check_onsets", "read_events", "read_timing_files"]
 
 log = logging.getLogger(__name__)
 
 _HOUR = 3600
+
+
+class MissingChoice(InputError):
+    """A timing file leaves something open that only its user knows.
+
+    Parameters
+    ----------
+    message : str
+        What is open, and the flag and the setting that settle it.
+    setting : str
+        ``"events_unit"``, ``"events_run"`` or ``"tr"``.
+    choices : sequence of str or int
+        The values that the setting can take. It is empty for ``"tr"``.
+    """
+
+    def __init__(self, message: str, setting: str, choices: Sequence[str | int] = ()) -> None:
+        super().__init__(message)
+        self.setting, self.choices = setting, list(choices)
+
+
+def read_timing_files(
+    paths: Sequence[str | Path],
+    *,
+    events_unit: str | None = None,
+    events_run: int | None = None,
+    tr: float | None = None,
+) -> list[Event]:
+    """Read the timing files of one run, or raise InputError.
+
+    Parameters
+    ----------
+    paths : sequence of str or Path
+        The files.
+    events_unit, events_run, tr : optional
+        The answers to a `MissingChoice`.
+    """
+    return [event for path in paths for event in read_events(path)]
 
 
 def read_events(
