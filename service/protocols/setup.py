@@ -17,7 +17,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast, parse_contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.settings import at, listed, require
-from boldstream.service.protocols.schema import Protocol, RegionSpec
+from boldstream.service.protocols.schema import Protocol
 from boldstream.streaming.files.images import resample_nearest
 from boldstream.streaming.messages import checks
 
@@ -138,7 +138,8 @@ class Setup(Struct, frozen=True):
         spec = self.protocol.regions[name]
         if spec.mask:
             return self.masks[name].on_grid(shape, affine)
-        return _sphere(spec, shape, affine)
+        assert spec.centre_mm is not None and spec.radius_mm is not None
+        return sphere(spec.centre_mm, spec.radius_mm, shape, affine)
 
     def with_detectors(self, names: Sequence[str]) -> "Setup":
         """Use these detectors in place of the protocol's, if any are given."""
@@ -160,11 +161,10 @@ class Setup(Struct, frozen=True):
         return listed(self.protocol.detection.search)
 
 
-def _sphere(spec: RegionSpec, shape: Shape, affine: F64) -> Bools:
-    assert spec.centre_mm is not None and spec.radius_mm is not None
+def sphere(centre_mm: Sequence[float], radius_mm: float, shape: Shape, affine: F64) -> Bools:
     x, y, z = np.indices(shape, sparse=True)
     squares = sum(
         (a * x + b * y + c * z + d - centre) ** 2
-        for (a, b, c, d), centre in zip(affine[:3], spec.centre_mm, strict=True)
+        for (a, b, c, d), centre in zip(affine[:3], centre_mm, strict=True)
     )
-    return np.asfortranarray(squares <= spec.radius_mm**2 + 1e-6)
+    return np.asfortranarray(squares <= radius_mm**2 + 1e-6)

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.protocols.setup import StoredMask
 from boldstream.service.storage.journal.writer import sync
 from boldstream.service.storage.summary import read_summary
 from boldstream.streaming.messages.series_kinds import BOLD
@@ -72,6 +73,16 @@ class StepRecord(Struct, kw_only=True):
     decision: Decision | None = None  # the operator's, which stands above ``state``
 
 
+class RegionRecord(Struct, frozen=True):
+    """A region that the operator named, on the grid of the run with this id and start."""
+
+    name: str
+    run: str
+    started: str
+    voxels: int
+    mask: StoredMask
+
+
 class VisitRecord(Struct, kw_only=True):
     """``study`` is the runs' anonymous label, and ``ended`` is None for the current visit."""
 
@@ -83,6 +94,7 @@ class VisitRecord(Struct, kw_only=True):
     plan: str | None = None
     steps: list[StepRecord] = []
     runs: list[RunRecord] = []  # oldest first
+    regions: list[RegionRecord] = []  # replaced as a whole, for readers on other threads
 
 
 def write_visit(folder: Path, text: bytes) -> None:

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import require
 from boldstream.service.pipeline.run import Run
+from boldstream.service.protocols.schema import MAX_REGIONS
 from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.session.announcements import Problem
@@ -20,7 +21,13 @@ from boldstream.service.session.state import SessionState
 from boldstream.service.session.visit import findings, progress
 from boldstream.service.session.visit.membership import HeadComparer, is_another_sitting
 from boldstream.service.storage.data_folder import DataFolder
-from boldstream.service.storage.visit_record import Decision, RunRecord, StepRecord, VisitRecord
+from boldstream.service.storage.visit_record import (
+    Decision,
+    RegionRecord,
+    RunRecord,
+    StepRecord,
+    VisitRecord,
+)
 from boldstream.service.storage.visit_store import VisitStore
 from boldstream.streaming import Visit
 from boldstream.streaming.messages.series_kinds import BOLD
@@ -30,7 +37,11 @@ log = logging.getLogger(__name__)
 _RECENT = 4  # visits in memory, since a run of an earlier one can still go on
 
 
-class RunInProgress(InputError):
+class NotNow(InputError):
+    """The request is sound, but does not fit the visit as it stands."""
+
+
+class RunInProgress(NotNow):
     """The request must wait until the run has ended."""
 
 
@@ -184,6 +195,26 @@ class Visits:
             raise InputError(f"{step} has no run to accept; skip it instead")
         steps[step].decision = decision
         self._changed(self.current)
+
+    def add_region(self, region: RegionRecord) -> None:
+        """Keep a region for the later runs of the current visit."""
+        visit, drawn_on = self.current, (region.run, region.started)
+        if drawn_on in [(run.id, run.started) for run in self._state.unplaced]:
+            raise NotNow("it is not yet known whose run this is; try again in a few seconds")
+        if drawn_on not in [(run.id, run.started) for run in visit.runs]:
+            raise NotNow(f"run {region.run} is not of the current visit")
+        if any(other.name == region.name for other in visit.regions):
+            raise NotNow(f"this visit already has a region {region.name!r}; remove that first")
+        if len(visit.regions) >= MAX_REGIONS:
+            raise NotNow(f"a visit can have {MAX_REGIONS} regions; remove one first")
+        visit.regions = [*visit.regions, region]
+        self._changed(visit)
+
+    def remove_region(self, name: str) -> None:
+        visit = self.current
+        require(name, [region.name for region in visit.regions], "region of this visit")
+        visit.regions = [region for region in visit.regions if region.name != name]
+        self._changed(visit)
 
     def close(self) -> None:
         """Decide the last runs. One that takes too long stays undecided until the next start."""
