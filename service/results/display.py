@@ -20,6 +20,9 @@ class Display:
     ``places`` says where each voxel of the brain lies in a flattened image, x fastest.
 
     ``box`` is the part of the grid that is worth showing, as starts and stops.
+
+    ``slice_numbers`` has the input's number for each slice. ``gain`` turns the scanner's units into
+    grey levels, and ``median`` is the brain's median in those units.
     """
 
     def __init__(self, run: Snapshot, brain: Brain) -> None:
@@ -30,7 +33,11 @@ class Display:
         self.places: Ints = brain.lattice.take(turned.turn_back(numbers))
         spans = zip(bounding_box(self.turn(brain.mask), margin=2), self.shape, strict=True)
         self.box = [(int(span.start), min(int(span.stop), side)) for span, side in spans]
-        self.grey = grey(self.turn(brain.reference), brain.reference[brain.mask])
+        slices = range(self.shape[self.slice_axis])
+        self.slice_numbers = [turned.input_slices(run.slice_axis, [n])[0] for n in slices]
+        tissue = brain.reference[brain.mask]
+        self.grey = grey(self.turn(brain.reference), tissue)
+        self.gain, self.median = _gain(tissue), float(np.median(tissue)) or 1.0
 
     @classmethod
     def of(cls, run: Snapshot, brain: Brain) -> "Display":
@@ -50,5 +57,8 @@ class Display:
 
 def grey(image: NDArray[Any], tissue: NDArray[Any]) -> Bytes:
     """Scale an image to bytes, so that nearly all of ``tissue`` is darker than white."""
-    top = float(np.quantile(tissue, 0.995)) or 1.0
-    return np.asarray(np.clip(image * (235 / top), 0, 255), np.uint8)
+    return np.asarray(np.clip(image * _gain(tissue), 0, 255), np.uint8)
+
+
+def _gain(tissue: NDArray[Any]) -> float:
+    return 235 / (float(np.quantile(tissue, 0.995)) or 1.0)

@@ -28,10 +28,7 @@ class DesignMatrix:
         (indices, confounds), settings = run.fitted, run.protocol.design
         starts = indices.astype(np.float64) * run.tr
         nuisance = np.hstack([drift_columns(starts, settings.high_pass_s or None), confounds])
-        offsets, counts = np.array([run.tr / 2]), np.ones(1, np.int64)
-        if run.brain and run.slice_times and voxels is not None:
-            slices = run.brain.lattice.coordinates(voxels)[:, run.slice_axis]
-            offsets, counts = np.unique(np.array(run.slice_times)[slices], return_counts=True)
+        offsets, counts = np.unique(slice_offsets(run, voxels), return_counts=True)
         times = (starts[:, None] + offsets).ravel()
         bases = BASES[: settings.derivatives + 1]
         found = [task_columns(run.events, times, settings.hrf, basis) for basis in bases]
@@ -45,6 +42,14 @@ class DesignMatrix:
         weights = np.linalg.lstsq(whole, signals)[0]
         model = self.task @ weights[: self.task.shape[1]]
         return signals - whole @ weights + model, model
+
+
+def slice_offsets(run: Snapshot, voxels: Ints | None) -> F64:
+    """When in a volume each of these brain voxels is acquired; mid-volume if that is unknown."""
+    if not (run.brain and run.slice_times) or voxels is None:
+        return np.array([run.tr / 2])
+    slices = run.brain.lattice.coordinates(voxels)[:, run.slice_axis]
+    return np.asarray(np.array(run.slice_times)[slices], np.float64)
 
 
 def course(run: Snapshot, voxels: Ints) -> tuple[Ints, F64, F64]:

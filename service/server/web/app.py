@@ -20,6 +20,7 @@ from boldstream.service.server.web.replies import ERRORS, route
 from boldstream.service.server.web.run_routes import RunRoutes
 from boldstream.service.server.web.secondary_routes import SecondaryRoutes
 from boldstream.service.server.web.visit_routes import VisitRoutes
+from boldstream.service.server.web.volume_routes import VolumeRoutes
 
 _CONSOLE = Path(__file__).parents[1] / "console"
 
@@ -46,5 +47,6 @@ def make_app(context: Context) -> ASGIApp:
         *RunRoutes(context).routes(),
         *SecondaryRoutes(context).routes(),
         *VisitRoutes(context).routes(),
+        *VolumeRoutes(context).routes(),
     ]
     return Guard(Starlette(routes=routes, exception_handlers=ERRORS), context.access)

@@ -1,7 +1,9 @@
 """Reading a journal, whatever state a crash left it in."""
 
+import threading
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -29,10 +31,12 @@ class JournalReader:
     """Iterates over the sound records, each with its payload.
 
     Afterwards ``faults`` says what was dropped, and ``end`` is where the last sound record ends.
+
+    Reading begins at the byte ``start``. With ``skim``, payloads are neither read nor checked.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, start: int = 0, skim: bool = False) -> None:
+        self.path, self._start, self._skim = path, start, skim
         self.faults: list[str] = []
         self.end = 0
 
@@ -45,7 +49,7 @@ class JournalReader:
 
     def _records(self, file: BinaryIO, size: int) -> Iterator[tuple[Record, bytes]]:
         self._check_format(file.readline(len(TITLE) + 8))
-        self.faults, self.end = [], (place := file.tell())
+        self.faults, self.end = [], (place := max(file.tell(), self._start))
         while place < size:
             file.seek(place)
             start = file.read(_START)
@@ -57,8 +61,8 @@ class JournalReader:
             began, place = place, place + _START + text_size + payload_size
             if place > size:
                 break
-            text, payload = file.read(text_size), file.read(payload_size)
-            if zlib.crc32(payload, zlib.crc32(text)) != checksum:
+            text, payload = file.read(text_size), b"" if self._skim else file.read(payload_size)
+            if not self._skim and zlib.crc32(payload, zlib.crc32(text)) != checksum:
                 continue
             try:
                 record = _DECODER.decode(text)
@@ -79,6 +83,40 @@ class JournalReader:
             raise InputError(
                 f"{self.path}: written in format {int(number)} by a later release; upgrade"
             )
+
+
+class _Numbered(msgspec.Struct):
+    index: int
+
+
+class JournalIndex:
+    """Finds single volumes in a journal, which may still be growing. Any thread may ask."""
+
+    def __init__(self) -> None:
+        self._places: dict[int, int] = {}
+        self._end = 0
+        self._lock = threading.Lock()
+
+    def volume(self, path: Path, index: int) -> Volume | None:
+        """The volume, or None if the journal lacks it or it is damaged."""
+        with self._lock:
+            if index not in self._places:
+                self._catch_up(path)
+        if index in self._places:
+            for record, payload in JournalReader(path, self._places[index]):
+                if isinstance(record, Took):
+                    volume = volume_of(record, payload)
+                    return volume if volume.index == index else None
+        return None
+
+    def _catch_up(self, path: Path) -> None:
+        reader = JournalReader(path, self._end, skim=True)
+        for record, _ in reader:
+            if isinstance(record, Took):
+                with suppress(msgspec.DecodeError):
+                    index = msgspec.json.decode(record.header, type=_Numbered).index
+                    self._places.setdefault(index, self._end)
+            self._end = reader.end
 
 
 def volume_of(record: Took, payload: bytes) -> Volume:
