@@ -25,6 +25,8 @@ def analyze(
         list[Path] | None,
         Option(metavar="RUN_DIR", help="Pool with this earlier run of the task. May be repeated."),
     ] = None,
+    events_unit: options.EventsUnit = None,
+    events_run: options.EventsRun = None,
 ) -> None:
     """Run the live pipeline on a recorded run, without sockets."""
     from msgspec.structs import replace
@@ -35,9 +37,16 @@ def analyze(
     from boldstream.service.results import offline
     from boldstream.streaming import Map, Outbound, Quality
 
-    setup = load_setup(protocol, events or (), contrast or (), tr, t1).with_detectors(
-        detector or ()
-    )
+    setup = load_setup(
+        protocol,
+        events or (),
+        contrast or (),
+        tr,
+        t1,
+        events_unit=events_unit,
+        events_run=events_run,
+        bold=bold,
+    ).with_detectors(detector or ())
     spm99 = noise is not None
     require((noise or "spm99").lower(), ["spm99"], "batch noise model")
     require_events(setup)

@@ -28,6 +28,8 @@ def check(
         Path | None,
         Option(metavar="F", help="A service's configuration, for its protocols and plans."),
     ] = None,
+    events_unit: options.EventsUnit = None,
+    events_run: options.EventsRun = None,
 ) -> None:
     """Try a protocol before the subject is in the scanner, and draw its design."""
     from boldstream.service.inputs.settings import listed
@@ -44,7 +46,14 @@ def check(
         raise InputError("nothing to check; give a protocol file, or --events")
     if out and out.suffix.lower() != ".svg":
         raise InputError(f"--out {out}: the name must end in .svg")
-    setup = load_setup(file or protocol, events or (), contrast or (), tr)
+    setup = load_setup(
+        file or protocol,
+        events or (),
+        contrast or (),
+        tr,
+        events_unit=events_unit,
+        events_run=events_run,
+    )
     settings, doubts = setup.protocol, []
     if setup.events:
         if settings.tr is None:

@@ -11,7 +11,21 @@ INPUT = "tcp://127.0.0.1:5555"  # as in streaming, which is slow to import for -
 Bold = Annotated[Path, Argument(metavar="BOLD", help="A 4D NIfTI or Analyze file.")]
 Events = Annotated[
     list[Path] | None,
-    Option("--events", metavar="F", help="A BIDS or CSV events file; repeat it for FSL files."),
+    Option(
+        "--events",
+        metavar="F",
+        help="A BIDS, CSV, FSL, BrainVoyager, SPM, AFNI or OpenNFT file; repeatable.",
+    ),
+]
+EventsUnit = Annotated[
+    str | None,
+    Option(
+        "--events-unit", metavar="UNIT", help="seconds, ms or volumes, if the file does not say."
+    ),
+]
+EventsRun = Annotated[
+    int | None,
+    Option("--events-run", metavar="N", min=1, help="Which run, if the file holds several."),
 ]
 Tr = Annotated[
     float | None, Option("--tr", metavar="S", help="Seconds a volume, in place of the data's own.")

@@ -1,6 +1,5 @@
 """boldstream replay"""
 
-import uuid
 from typing import Annotated
 
 from typer import Option
@@ -23,6 +22,8 @@ def replay(
     contrast: options.Contrasts = None,
     protocol: options.ProtocolFile = None,
     t1: options.T1 = None,
+    events_unit: options.EventsUnit = None,
+    events_run: options.EventsRun = None,
 ) -> None:
     """Send a recorded run to the service, as a scanner would."""
     import msgspec
@@ -38,11 +39,20 @@ def replay(
         raise InputError(f"--speed {speed:g}: give a positive number, or 0 for no waiting")
     name = options.run_name(bold) if run is None else run
     checks.check_name(name, "the run name")
-    setup = load_setup(protocol, events or (), contrast or (), tr, t1)
-    structural, study = None, uuid.uuid4().hex[:12]
+    setup = load_setup(
+        protocol,
+        events or (),
+        contrast or (),
+        tr,
+        t1,
+        events_unit=events_unit,
+        events_run=events_run,
+        bold=bold,
+    )
+    structural = None
     if "t1" in setup.files:
         data, affine = read_image(setup.files["t1"])
-        structural = Structural.of("t1", data.astype("f4"), affine, study)
+        structural = Structural.of("t1", data.astype("f4"), affine)
     recording = open_recording(bold, setup.protocol.tr)
     if recording.why_no_map:
         print(recording.why_no_map)
@@ -59,7 +69,7 @@ def replay(
             if not recording.why_no_map:  # else the next run could take its events
                 sender.send(start)
             for volume in paced(recording.volumes(name), speed):
-                sender.send(msgspec.structs.replace(volume, study=study) if structural else volume)
+                sender.send(volume)
                 advance(volume.index + 1, "")
             sender.end_run(name)
     print(f"Sent {len(recording)} volumes as run {plain(name)}")

@@ -38,6 +38,8 @@ def serve(
     plan: Annotated[
         list[Path] | None, Option(metavar="F", help="TOML: the runs of a visit; repeatable.")
     ] = None,
+    events_unit: options.EventsUnit = None,
+    events_run: options.EventsRun = None,
 ) -> None:
     """Take volumes from a scanner and publish results, until stopped."""
     from msgspec.structs import replace
@@ -57,7 +59,9 @@ def serve(
     settings = replace(settings, insecure=insecure or settings.insecure)
     file = Path(settings.protocol) if settings.protocol else None
     library = ProtocolLibrary(
-        load_setup(file, events or (), contrast or (), tr).with_detectors(detector or ()),
+        load_setup(
+            file, events or (), contrast or (), tr, events_unit=events_unit, events_run=events_run
+        ).with_detectors(detector or ()),
         [
             setup.with_detectors(detector or ())
             for setup in (load_folder(Path(settings.protocols)) if settings.protocols else ())

@@ -41,21 +41,39 @@ def validate(
     tr: options.Tr = None,
     contrast: options.Contrasts = None,
     protocol: options.ProtocolFile = None,
+    events_unit: options.EventsUnit = None,
+    events_run: options.EventsRun = None,
 ) -> None:
     """Measure accuracy, false alarms and sensitivity. The status is 1 if a target is missed."""
     from dataclasses import replace
 
     from boldstream.service.inputs.settings import require
     from boldstream.service.protocols.load import load_setup
+    from boldstream.service.protocols.setup import Setup
     from boldstream.service.validation.experiment import runner
     from boldstream.service.validation.suite import QUICK, Sizes, experiments, open_scans
 
     sizes = QUICK if quick else Sizes()
     sizes = replace(sizes, runs=runs or sizes.runs, designs=designs or sizes.designs)
-    setup = load_setup(protocol, events or (), contrast or (), tr)
+
+    def load(bold: Path | None) -> Setup:
+        return load_setup(
+            protocol,
+            events or (),
+            contrast or (),
+            tr,
+            events_unit=events_unit,
+            events_run=events_run,
+            bold=bold,
+        )
+
+    setup = load(task[0] if task else None)
     rests, tasks = open_scans(
         rest or (), task or (), setup, lambda file: load_setup(protocol, [file], contrast or (), tr)
     )
+    for place, scan in enumerate(tasks):
+        if setup.events and scan.whole.tr != tasks[0].whole.tr:  # the events may be in volumes
+            tasks[place] = replace(scan, setup=load(scan.whole.path))
     available = experiments(setup, rests, tasks, sizes, seed, t1, brains)
     for name in only or ():
         require(name, available, "experiment for the scans given")

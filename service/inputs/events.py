@@ -1,7 +1,6 @@
-"""Events files: BIDS, its CSV cousins, and FSL's three columns."""
+"""A run's events, from a table or from the timing files of other programs."""
 
 import logging
-import re
 import statistics
 from collections.abc import Sequence
 from itertools import pairwise
@@ -9,15 +8,23 @@ from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
-from boldstream.service.inputs.table import Row, Table, find_table, to_number
+from boldstream.service.inputs.settings import require
+from boldstream.service.inputs.timing.afni import is_afni, read_afni, rises
+from boldstream.service.inputs.timing.brainvoyager import is_prt, read_prt
+from boldstream.service.inputs.timing.conditions import RunTiming, TimingFile, check_size
+from boldstream.service.inputs.timing.matlab import is_matlab
+from boldstream.service.inputs.timing.opennft import is_json, read_opennft
+from boldstream.service.inputs.timing.spm import read_spm
+from boldstream.service.inputs.timing.tables import read_table
 from boldstream.streaming.files.text import read_text
-from boldstream.streaming.messages.checks import check_event, check_events
+from boldstream.streaming.messages import checks, limits
 
 __all__ = ["MissingChoice", "check_onsets", "read_events", "read_timing_files"]
 
 log = logging.getLogger(__name__)
 
 _HOUR = 3600
+_UNITS = ("seconds", "ms", "volumes")
 
 
 class MissingChoice(InputError):
@@ -38,31 +45,13 @@ class MissingChoice(InputError):
         self.setting, self.choices = setting, list(choices)
 
 
-def read_timing_files(
-    paths: Sequence[str | Path],
-    *,
-    events_unit: str | None = None,
-    events_run: int | None = None,
-    tr: float | None = None,
-) -> list[Event]:
-    """Read the timing files of one run, or raise InputError.
-
-    Parameters
-    ----------
-    paths : sequence of str or Path
-        The files.
-    events_unit, events_run, tr : optional
-        The answers to a `MissingChoice`.
-    """
-    return [event for path in paths for event in read_events(path)]
-
-
 def read_events(
     path: str | Path, *, condition_column: str | None = None, amplitude_column: str | None = None
 ) -> list[Event]:
-    """Read a BIDS events table or an FSL timing file, or raise InputError.
+    """Read a table of events or another timing file, or raise InputError.
 
-    Rows with n/a in a needed column are logged and skipped.
+    Rows with n/a in a needed column are logged and skipped. A file that needs a unit, a run or
+    the TR raises `MissingChoice`; read it with `read_timing_files`.
 
     Parameters
     ----------
@@ -78,38 +67,74 @@ def read_events(
     list of Event
         The events in the file's order, with times in seconds.
     """
-    path = Path(path)
-    lines = read_text(path).split("\n")
-    table = find_table(path, lines, ("onset", "duration"))
-    is_fsl = table is None
-    table = table or _fsl_table(path, lines)
+    return _told(read_run([Path(path)], columns=(condition_column, amplitude_column)))
 
-    onset, duration = table.require("onset"), table.require("duration")
-    onsets, durations = table.numbers(onset), table.numbers(duration)
-    names = _conditions(table, condition_column, path.stem if is_fsl else "task")
-    amplitudes = _amplitudes(table, amplitude_column, names)
 
-    events, skipped = [], []
-    for row, start, length, name, amplitude in zip(
-        table.rows, onsets, durations, names, amplitudes, strict=True
-    ):
-        if start is None or length is None or name is None or amplitude is None:
-            skipped.append(row.line)
-        # "0 0 0" is how FSL writes a condition that never occurred.
-        elif not (is_fsl and start == length == amplitude == 0):
-            events.append(Event(start, length, name, amplitude))
-            try:
-                check_event(events[-1])
-            except InputError as error:
-                raise table.error(row, str(error)) from None
-    if skipped:
-        _report_skipped(table, skipped)
-    try:
-        check_events(events)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    _warn_of_case(path, events)
-    return events
+def read_timing_files(
+    paths: Sequence[str | Path],
+    *,
+    events_unit: str | None = None,
+    events_run: int | None = None,
+    tr: float | None = None,
+    skip_volumes: int = 0,
+) -> list[Event]:
+    """Read one run from BIDS, FSL, BrainVoyager, SPM, AFNI or OpenNFT files.
+
+    It raises `MissingChoice` if a file needs an argument that is not given, and InputError for any
+    other fault. Doubts are logged.
+
+    Parameters
+    ----------
+    paths : sequence of str or Path
+        The files.
+    events_unit : {"seconds", "ms", "volumes"}, optional
+        The unit of files that state none. It must not contradict a file that does.
+    events_run : int, optional
+        Which run to take from files that hold several, counted from 1.
+    tr : float, optional
+        The repetition time in seconds, for files in volumes.
+    skip_volumes : int, optional
+        How many volumes come before the first that an OpenNFT protocol counts.
+
+    Returns
+    -------
+    list of Event
+        The events of every condition, rest included, with times in seconds.
+    """
+    return _told(read_run(list(map(Path, paths)), events_unit, events_run, tr, skip_volumes))
+
+
+def read_run(
+    paths: Sequence[Path],
+    unit: str | None = None,
+    run: int | None = None,
+    tr: float | None = None,
+    skip_volumes: int = 0,
+    columns: tuple[str | None, str | None] = (None, None),
+) -> RunTiming:
+    """As `read_timing_files`, with all that a protocol needs, and the doubts not yet logged."""
+    if unit is not None:
+        require(unit, _UNITS, "unit of events")
+    if tr is not None:
+        checks.check_tr(tr)
+    files = [_read(path, unit, skip_volumes, columns) for path in paths]
+    place = _chosen_run([file for file in files if isinstance(file, TimingFile)], run)
+    timing = RunTiming()
+    for path, file in zip(paths, files, strict=True):
+        if isinstance(file, TimingFile):
+            seconds = _seconds(path, file.unit, unit, tr)
+            found = timing.add(file, place, seconds)
+        else:
+            _seconds(path, "seconds", unit, tr)
+            timing.events += (found := file)
+        try:
+            checks.check_events(found)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        timing.by_file[path] = found
+        _warn_of_case(path, found)
+    checks.check_events(timing.events)
+    return timing
 
 
 def check_onsets(events: Sequence[Event], run_seconds: float | None, source: str | Path) -> None:
@@ -141,63 +166,91 @@ def check_onsets(events: Sequence[Event], run_seconds: float | None, source: str
         )
 
 
-def _fsl_table(path: Path, lines: Sequence[str]) -> Table:
-    table = Table(path, Row(1, ["onset", "duration", "amplitude"]), [])
-    for number, line in enumerate(lines, 1):
-        cells = re.findall(r'[^\s;"]+', line)
-        if not cells or cells[0].startswith("#"):
-            continue
-        if len(cells) == 1 or cells[0].endswith(","):
-            cells = re.findall(r'[^\s,"]+', line)
-        row = Row(number, cells)
-        if len(cells) != 3 or to_number(cells[0]) is None:
-            raise table.error(
-                row,
-                "expected three numbers: onset, duration and amplitude"
-                if table.rows
-                else "expected a header with 'onset' and 'duration', or FSL's three numbers a line",
-            )
-        table.rows.append(row)
-    if not table.rows:
-        raise InputError(f"{path}: the file is empty; it needs the columns 'onset' and 'duration'")
-    return table
+def _told(timing: RunTiming) -> list[Event]:
+    for note in timing.notes:
+        log.warning("%s", note)
+    return timing.events
 
 
-def _conditions(table: Table, name: str | None, default: str) -> Sequence[str | None]:
-    column = table.require(name) if name else table.find("trial_type")
-    if column is not None:
-        return table.texts(column)
-    known = {table.find(known) for known in ("onset", "duration", "modulation", "amplitude")}
-    others = [cell for place, cell in enumerate(table.header.cells) if cell and place not in known]
-    if others:
+def _read(
+    path: Path, unit: str | None, skipped: int, columns: tuple[str | None, str | None]
+) -> TimingFile | list[Event]:
+    """Tell the format by the contents, since people name these files freely."""
+    if is_matlab(path):
+        return read_spm(path)
+    text = read_text(path)
+    if is_prt(text):
+        return read_prt(path, text, unit)
+    if is_json(text):
+        return read_opennft(path, text, skipped)
+    check_size(path, text.count("\n"), "lines", 10 * limits.MAX_EVENTS)
+    try:
+        events, is_fsl = read_table(path, text, *columns)
+    except InputError:
+        if is_afni(path, text):
+            return read_afni(path, text)
+        if path.suffix.lower() == ".mat":
+            raise InputError(f"{path}: not a binary MAT-file; save it again with '-v7'") from None
+        raise
+    # Three onsets in each row look like FSL's onset, duration and amplitude.
+    rising = is_fsl and all(rises([e.onset, e.duration, e.amplitude]) for e in events)
+    if rising and any(event.amplitude != 1 for event in events):
+        if path.suffix.lower() == ".1d":
+            return read_afni(path, text)
         log.warning(
-            "%s: no 'trial_type' column, so all events are the condition %r; other columns: %s",
-            *(table.path, default, ", ".join(others)),
+            "%s: read as FSL's onset, duration and amplitude; "
+            "if these are three of AFNI's onsets, add a * to the first row",
+            path,
         )
-    return [default] * len(table.rows)
+    return events
 
 
-def _amplitudes(
-    table: Table, name: str | None, conditions: Sequence[str | None]
-) -> Sequence[float | None]:
-    column = table.require(name) if name else table.find("modulation", "amplitude")
-    if column is None:
-        return [1.0] * len(table.rows)
-    pairs = list(zip(conditions, table.numbers(column), strict=True))
-    # A condition that never has an amplitude is simply not modulated.
-    modulated = {condition for condition, amplitude in pairs if amplitude is not None}
-    return [amplitude if condition in modulated else 1.0 for condition, amplitude in pairs]
+def _chosen_run(files: Sequence[TimingFile], run: int | None) -> int:
+    """The run's place in each file, from 0."""
+    count = len(files[0].runs) if files else 1
+    for file in files:
+        if len(file.runs) != count:
+            raise InputError(
+                f"{files[0].path} holds {count} run(s), but {file.path} holds {len(file.runs)}; "
+                "AFNI's files need a row for each run, with a * if it has one event or none"
+            )
+    if run is None and count > 1:
+        raise MissingChoice(
+            f"{files[0].path}: holds {count} runs, one in each row; "
+            f"choose from 1 to {count} with --events-run, or events_run in [design]",
+            "events_run",
+            range(1, count + 1),
+        )
+    if run is not None and not 1 <= run <= count:
+        raise InputError(
+            f"there is no run {run}, as the timing files hold {count}; "
+            "correct --events-run, or events_run in [design]"
+        )
+    return (run or 1) - 1
 
 
-def _report_skipped(table: Table, lines: Sequence[int]) -> None:
-    cause = "n/a for the onset, duration, condition or amplitude"
-    if len(lines) == len(table.rows):
-        raise table.error(table.rows[0], f"every row has {cause}; an instant has duration 0")
-    listed = ", ".join(map(str, lines[:8])) + (", ..." if len(lines) > 8 else "")
-    log.warning(
-        "%s: skipped %d of %d rows that have %s (line %s)",
-        *(table.path, len(lines), len(table.rows), cause, listed),
-    )
+def _seconds(path: Path, stated: str | None, given: str | None, tr: float | None) -> float:
+    """How long one unit of a file's times lasts."""
+    unit = stated or given
+    if unit is None:
+        raise MissingChoice(
+            f"{path}: does not say whether its times are seconds or volumes (scans); "
+            "give --events-unit, or events_unit in [design]",
+            "events_unit",
+            _UNITS,
+        )
+    if given not in (None, unit):
+        raise InputError(
+            f"{path}: its times are in {unit}, not {given}; "
+            "leave out --events-unit, and events_unit in [design]"
+        )
+    if unit != "volumes":
+        return 0.001 if unit == "ms" else 1.0
+    if tr is None:
+        raise MissingChoice(
+            f"{path}: times in volumes need the TR; set tr in the protocol, or give --tr", "tr"
+        )
+    return tr
 
 
 def _warn_of_case(path: Path, events: Sequence[Event]) -> None:

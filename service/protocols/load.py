@@ -1,13 +1,16 @@
 """Reading a protocol file, the files that it names, and the flags that override it."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
-from boldstream.service.inputs.events import check_onsets, read_events
+from boldstream.service.inputs.events import MissingChoice, check_onsets, read_run
+from boldstream.service.inputs.recording import open_recording
 from boldstream.service.inputs.settings import SettingError, SettingsFile, at, beside, listed
 from boldstream.service.protocols.schema import MNI152, Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
@@ -16,6 +19,8 @@ from boldstream.streaming.messages import checks, limits
 
 __all__ = ["load_folder", "load_setup", "require_events"]
 
+log = logging.getLogger(__name__)
+
 
 def load_setup(
     protocol: Path | None = None,
@@ -23,8 +28,14 @@ def load_setup(
     contrasts: Sequence[str] = (),
     tr: float | None = None,
     t1: Path | None = None,
+    *,
+    events_unit: str | None = None,
+    events_run: int | None = None,
+    bold: Path | None = None,
 ) -> Setup:
     """Read a protocol, its files and the options that override it, or raise InputError.
+
+    The error is a `MissingChoice` if a timing file needs a unit, a run or the TR.
 
     Parameters
     ----------
@@ -38,6 +49,12 @@ def load_setup(
         A repetition time in seconds, instead of the scanner's.
     t1 : Path, optional
         The subject's structural image.
+    events_unit : {"seconds", "ms", "volumes"}, optional
+        The unit of timing files that state none, instead of the protocol's.
+    events_run : int, optional
+        The run to take from timing files that hold several, instead of the protocol's.
+    bold : Path, optional
+        The recording, whose TR is used for times in volumes if no other is set.
 
     Returns
     -------
@@ -48,12 +65,25 @@ def load_setup(
     settings = file.read(Protocol) if file else Protocol()
     if tr is not None:
         checks.check_tr(tr)
-    given = _read_events(events, settings, tr) if events else None
+    settings = _with_choices(settings, bool(events), events_unit, events_run)
+    expressions = (_named(contrasts) or settings.contrasts).values()
     try:
-        setup = _with_files(settings, protocol, given, tr)
+        if tr is None and settings.tr is not None:
+            with at("tr"):
+                checks.check_tr(settings.tr)
+        try:
+            found = _design(settings, protocol, events, expressions, tr or settings.tr)
+        except MissingChoice as error:
+            if error.setting != "tr" or bold is None:
+                raise
+            found = _design(settings, protocol, events, expressions, open_recording(bold).tr)
+        setup = _with_files(*found, protocol)
         setup = setup.overridden(contrasts=_named(contrasts), tr=tr)
         setup.protocol.check()
         setup.check_contrasts()
+    except MissingChoice as error:
+        source = "" if events else f"{protocol}: "
+        raise MissingChoice(f"{source}{error}", error.setting, error.choices) from None
     except SettingError as error:
         if file and not (contrasts and error.place[0] == "contrasts"):
             raise file.locate(error) from None
@@ -80,19 +110,46 @@ def load_folder(folder: Path) -> list[Setup]:
     return [load_setup(path) for path in files if path.suffix.lower() == ".toml"]
 
 
-def _with_files(
-    settings: Protocol, path: Path | None, events: list[Event] | None, tr: float | None
-) -> Setup:
+def _with_choices(settings: Protocol, replaced: bool, unit: Any, run: int | None) -> Protocol:
+    design = settings.design
+    if replaced and design.events:  # the protocol's choices are about its own files
+        design = replace(design, events_unit=None, events_run=None)
+    if (unit or run) and not (replaced or design.events):
+        raise InputError("--events-unit and --events-run are about timing files; give --events")
+    unit = unit.strip().lower() if unit else design.events_unit
+    run = design.events_run if run is None else run
+    return replace(settings, design=replace(design, events_unit=unit, events_run=run))
+
+
+def _design(
+    settings: Protocol,
+    path: Path | None,
+    files: Sequence[Path],
+    contrasts: Collection[str],
+    tr: float | None,
+) -> tuple[Protocol, list[Event] | None]:
+    """The settings and the events, from ``files`` or else from the protocol's files and blocks."""
+    if files:
+        return _read_events(files, settings, contrasts, tr)
+    events, place = None, "events"
+    try:
+        if path and (names := listed(settings.design.events)):
+            files = [beside(path, name) for name in names]
+            settings, events = _read_events(files, settings, contrasts, tr)
+        place = "blocks"
+        if settings.design.blocks:
+            events = [*(events or ()), *_block_events(settings, tr)]
+            checks.check_events(events)
+    except MissingChoice:
+        raise
+    except InputError as error:
+        raise SettingError(("design", place), str(error)) from None
+    return settings, events
+
+
+def _with_files(settings: Protocol, events: list[Event] | None, path: Path | None) -> Setup:
     if path is None:
         return Setup(events=events)
-    if events is None:
-        with at("design", "events"):
-            if names := listed(settings.design.events):
-                events = _read_events([beside(path, name) for name in names], settings, tr)
-        with at("design", "blocks"):
-            if settings.design.blocks:
-                events = [*(events or ()), *_block_events(settings, tr or settings.tr)]
-                checks.check_events(events)
     brain, masks = None, {}
     with at("preprocessing", "mask"):
         if settings.preprocessing.mask:
@@ -123,23 +180,39 @@ def _anatomy_files(settings: Protocol, path: Path) -> dict[str, str]:
     return files
 
 
-def _read_events(paths: Sequence[Path], settings: Protocol, tr: float | None) -> list[Event]:
-    design, tr = settings.design, tr or settings.tr
-    events = []
-    for path in paths:
-        found = read_events(
-            path, condition_column=design.condition_column, amplitude_column=design.amplitude_column
-        )
+def _read_events(
+    paths: Sequence[Path], settings: Protocol, contrasts: Collection[str], tr: float | None
+) -> tuple[Protocol, list[Event]]:
+    design, baseline = settings.design, listed(settings.quality.baseline_conditions)
+    timing = read_run(
+        paths,
+        design.events_unit,
+        design.events_run,
+        tr,
+        settings.preprocessing.skip_volumes,
+        (design.condition_column, design.amplitude_column),
+    )
+    for path, found in timing.by_file.items():
         check_onsets(found, tr * settings.volumes if tr and settings.volumes else None, path)
-        events += found
+    events = timing.modelled(contrasts, baseline)
     checks.check_events(events)
-    return events
+    for note in timing.notes:
+        log.warning("%s", note)
+    # The setting may name only conditions of the model, and these are now its baseline.
+    if gone := timing.imported.intersection(baseline) - {
+        e.trial_type for e in events if e.amplitude
+    }:
+        left = [name for name in baseline if name not in gone]
+        settings = replace(settings, quality=replace(settings.quality, baseline_conditions=left))
+    return settings, events
 
 
 def _block_events(settings: Protocol, tr: float | None) -> list[Event]:
     unit = tr if settings.design.unit == "volumes" else 1.0
     if unit is None:
-        raise InputError("blocks in volumes need the TR; set tr in the protocol, or give --tr")
+        raise MissingChoice(
+            "blocks in volumes need the TR; set tr in the protocol, or give --tr", "tr"
+        )
     events: list[Event] = []
     for name, blocks in settings.design.blocks.items():
         onsets, repeats = listed(blocks.onsets), range(blocks.count or 1)

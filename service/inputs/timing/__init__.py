@@ -1,0 +1,1 @@
+"""A reader for each kind of timing file. docs/reference/input-files.md describes them."""
