@@ -88,7 +88,8 @@ def _check_plans(file: Path | None, config: Path | None) -> None:
     from boldstream.service.server.config import load_config
 
     site = load_config(config)
-    setups = load_folder(Path(site.protocols)) if site.protocols else []
+    folder = site.protocols_folder
+    setups = load_folder(folder) if site.protocols or folder.is_dir() else []
     setups += [load_setup(Path(site.protocol))] if site.protocol else []
     known = {setup.name: setup for setup in setups if setup.name}
     plans = load_plans([file] if file else map(Path, listed(site.plan)), known)

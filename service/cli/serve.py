@@ -46,8 +46,10 @@ def serve(
 
     from boldstream.service.inputs.settings import listed
     from boldstream.service.protocols.library import ProtocolLibrary
-    from boldstream.service.protocols.load import load_folder, load_setup
+    from boldstream.service.protocols.load import load_setup
+    from boldstream.service.protocols.setup import Setup
     from boldstream.service.protocols.visit_plan import load_plans
+    from boldstream.service.protocols.watcher import ProtocolWatcher
     from boldstream.service.server.config import load_config
     from boldstream.service.server.logs import start_logging
     from boldstream.service.server.server import Server
@@ -58,20 +60,19 @@ def serve(
     settings = replace(load_config(config), **given)
     settings = replace(settings, insecure=insecure or settings.insecure)
     file = Path(settings.protocol) if settings.protocol else None
-    library = ProtocolLibrary(
-        load_setup(
+
+    def default() -> Setup:
+        return load_setup(
             file, events or (), contrast or (), tr, events_unit=events_unit, events_run=events_run
-        ).with_detectors(detector or ()),
-        [
-            setup.with_detectors(detector or ())
-            for setup in (load_folder(Path(settings.protocols)) if settings.protocols else ())
-        ],
-    )
+        ).with_detectors(detector or ())
+
+    library, folder = ProtocolLibrary(Setup()), settings.protocols_folder
+    watcher = ProtocolWatcher(library, folder, bool(settings.protocols), detector or ())
+    watcher.follow_default(file, default, events or ())
     plans = load_plans(plan or map(Path, listed(settings.plan)), library.named)
-    for name, setup in (pair for each in plans for pair in each.setups.items()):
-        library.named.setdefault(name, setup.with_detectors(detector or ()))
+    watcher.keep(plans)
     start_logging(settings.log_format)
-    server = Server(settings, library, plans)
+    server = Server(settings, library, plans, watcher)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop.set())
     print(f"volumes in   {server.subscriber.endpoint}")

@@ -63,6 +63,11 @@ class Config(Section, frozen=True):
     keep_days: Annotated[float, Meta(gt=0, le=36_500)] | None = None
     keep_free_gb: Annotated[float, Meta(gt=0, le=1e6)] | None = None
 
+    @property
+    def protocols_folder(self) -> Path:
+        # No run's id begins with a dot, so retention and the list of runs pass this by.
+        return Path(self.protocols) if self.protocols else Path(self.data_dir, ".protocols")
+
 
 def load_config(path: Path | None) -> Config:
     """The defaults, or a file whose paths count from its own folder."""

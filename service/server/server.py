@@ -13,7 +13,8 @@ from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.warm_up import warm_up
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.visit_plan import VisitPlan
-from boldstream.service.runtime import release_memory, tune_process
+from boldstream.service.protocols.watcher import ProtocolWatcher
+from boldstream.service.runtime import lower_priority, release_memory, tune_process
 from boldstream.service.server.config import Config
 from boldstream.service.server.logs import log_result
 from boldstream.service.server.metrics import Metrics
@@ -43,14 +44,22 @@ _IDLE = 0.05  # seconds
 _TICK_ANYWAY = 30.0
 _PATIENCE = 6  # times the silence that ends a run, for an announced run to begin
 _FAULT_EVERY = 60.0  # seconds between reports of a fault that keeps coming
+_PROTOCOLS_EVERY = 1.0  # seconds
 
 
 class Server:
     """Binds everything when it is made. `run` serves until `stop` is set."""
 
     def __init__(
-        self, config: Config, library: ProtocolLibrary, plans: Sequence[VisitPlan] = ()
+        self,
+        config: Config,
+        library: ProtocolLibrary,
+        plans: Sequence[VisitPlan] = (),
+        watcher: ProtocolWatcher | None = None,
     ) -> None:
+        watcher = watcher or ProtocolWatcher(
+            library, config.protocols_folder, bool(config.protocols)
+        )
         self.ready, self.stop = threading.Event(), threading.Event()
         self.access = access = Access(config)
         self._metrics = metrics = Metrics()
@@ -87,7 +96,7 @@ class Server:
                 place = self.subscriber.endpoint, access.keys, config.insecure
                 sources = Sources(config.sources, *place, self.data.state_file.parent)
                 self.sources = stack.enter_context(closing(sources))
-            self._context = Context(session, self.data, metrics, access)
+            self._context = Context(session, self.data, metrics, access, watcher)
             self._open = stack.pop_all()
         self._watch()
 
@@ -107,7 +116,38 @@ class Server:
             log.info("ready")
             if self._retention:
                 self._retention.start()
+            self._open.callback(self.stop.set)
+            threading.Thread(target=self._follow_protocols, name="protocols", daemon=True).start()
             self._serve()
+
+    def _follow_protocols(self) -> None:
+        lower_priority()
+        told: list[str] = []
+        while not self.stop.wait(_PROTOCOLS_EVERY):
+            try:
+                troubles = self._context.protocols.poll()
+                with self._session.lock:
+                    if not self.stop.is_set():
+                        self._take_protocols(troubles, told)
+                told = troubles
+            except Exception:
+                log.exception("could not look for changed protocols")
+
+    def _take_protocols(self, troubles: list[str], told: list[str]) -> None:
+        """Raise one alert for each new trouble, and close those that have been mended."""
+        session = self._session
+        if self._context.protocols.apply():
+            session.status.changed()
+        for alert in session.status.open_alerts():
+            if alert.message in told and alert.message not in troubles:
+                session.acknowledge(alert.id)
+        for trouble in troubles:
+            if trouble not in told:
+                session.alert("protocol", trouble)
+        if (chosen := session.state.chosen) and chosen not in session.library.named:
+            session.choose(None)
+            message = f"Protocol {chosen!r} was chosen for the next run, but is gone. Choose again."
+            session.alert("protocol", message)
 
     def _serve(self) -> None:
         session, finaliser = self._session, self._session.runs.finaliser

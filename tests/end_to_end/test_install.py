@@ -32,6 +32,8 @@ def test_a_read_only_install_from_a_git_url_does_the_main_job(tmp_path):
     names = zipfile.ZipFile(wheel).namelist()
     assert {name.split("/")[0].split("-")[0] for name in names} == {"boldstream"}
     assert "boldstream/streaming/py.typed" in names
+    assert sum("/protocols/paradigms/" in name for name in names) == 7
+    assert "boldstream/service/server/console/protocols.html" in names
     install = ["install", "--no-deps", "--no-compile", "--target", target, wheel]
     subprocess.run([*pip, *install], check=True)
     # Permissions do not stop root, but a file in the cache folder's place does.

@@ -16,6 +16,7 @@ from boldstream.service.server.web.context import Context
 from boldstream.service.server.web.control_routes import ControlRoutes
 from boldstream.service.server.web.guard import Guard
 from boldstream.service.server.web.region_routes import RegionRoutes
+from boldstream.service.server.web.protocol_routes import ProtocolRoutes
 from boldstream.service.server.web.replies import ERRORS, route
 from boldstream.service.server.web.run_routes import RunRoutes
 from boldstream.service.server.web.secondary_routes import SecondaryRoutes
@@ -40,10 +41,12 @@ def make_app(context: Context) -> ASGIApp:
         Route("/healthz", health),
         route("GET", "/metrics", scrape),
         route("GET", "/", lambda _: FileResponse(_CONSOLE / "index.html")),
+        route("GET", "/protocols.html", lambda _: FileResponse(_CONSOLE / "protocols.html")),
         Mount("/console", StaticFiles(directory=_CONSOLE)),
         WebSocketRoute("/ws", feed),
         *ControlRoutes(context).routes(),
         *RegionRoutes(context).routes(),
+        *ProtocolRoutes(context).routes(),
         *RunRoutes(context).routes(),
         *SecondaryRoutes(context).routes(),
         *VisitRoutes(context).routes(),

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from starlette.exceptions import HTTPException
 
 from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.protocols.watcher import ProtocolWatcher
 from boldstream.service.server.metrics import Metrics
 from boldstream.service.server.security import Access
 from boldstream.service.session.session import Session
@@ -21,6 +22,7 @@ class Context:
     data: DataFolder
     metrics: Metrics
     access: Access
+    protocols: ProtocolWatcher
     viewers: set[object] = field(default_factory=set)
 
     @contextmanager

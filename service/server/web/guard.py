@@ -10,6 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from boldstream.service.server.security import Access
 
+_PAGES = ("/", "/protocols.html")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -50,7 +51,9 @@ class Guard:
         if not self._access.knows_host(host.hostname or ""):
             return _refuse(403, "this host name is not ours; add it to http_hosts")
         # A link from elsewhere may open the console; that page cannot read what it shows.
-        foreign = headers.get("sec-fetch-site") in ("cross-site", "same-site") and path != "/"
+        foreign = (
+            headers.get("sec-fetch-site") in ("cross-site", "same-site") and path not in _PAGES
+        )
         if foreign or origin.netloc.lower() != host.netloc.lower():
             return _refuse(403, "a page from another site may not use this service")
         if token is None or path == "/healthz":
@@ -62,8 +65,8 @@ class Guard:
         if not hmac.compare_digest((given or "").strip().encode(errors="replace"), token.encode()):
             reason = "a valid token is needed: open /?token=..., or send Authorization: Bearer ..."
             return _refuse(401, reason)
-        if linked and path == "/":  # takes the token out of the address bar
-            response = RedirectResponse("/", 303)
+        if linked and path in _PAGES:  # takes the token out of the address bar
+            response = RedirectResponse(path, 303)
             secure = request.scope["scheme"] == "https"
             response.set_cookie(cookie, token, 365 * 86_400, secure=secure, httponly=True)
             return response

@@ -1,0 +1,230 @@
+"""Keeps a library up with the protocol files on disk."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from boldstream.algorithms.errors import InputError
+from boldstream.service.inputs.settings import SettingsFile, beside, listed
+from boldstream.service.protocols.library import ProtocolLibrary
+from boldstream.service.protocols.load import load_setup
+from boldstream.service.protocols.schema import MNI152, Protocol
+from boldstream.service.protocols.setup import Setup
+from boldstream.service.protocols.visit_plan import VisitPlan
+
+log = logging.getLogger(__name__)
+
+# A file is read once it has stood still for one poll. One that is broken or gone may be in the
+# middle of being written, so that is believed only after this many.
+PATIENCE = 4
+
+_Stamps = list[tuple[int, int, int] | None]
+
+
+def protocol_files(folder: Path) -> list[Path]:
+    """The protocols in a folder, as `load_folder` finds them. Raises OSError."""
+    files = (path for path in sorted(folder.iterdir()) if not path.name.startswith("."))
+    return [path for path in files if path.suffix.lower() == ".toml"]
+
+
+class _Watched:
+    """One protocol with the files that it names. ``setup`` is the last that was good."""
+
+    def __init__(
+        self, path: Path | None, load: Callable[[], Setup], others: Sequence[Path] = ()
+    ) -> None:
+        self._path, self._load = path, load
+        self._files = self._given = [path, *others] if path else list(others)
+        self._seen: _Stamps | None = None
+        self.setup: Setup | None = None
+        self.error: str | None = None
+        self.still = 0  # polls since the last change
+
+    def poll(self) -> None:
+        stamps = self._stamps()
+        self.still, self._seen = self.still + 1 if stamps == self._seen else 0, stamps
+        # A failure is tried once more before it is reported, since a share may have stalled.
+        if self.still == 1 or (self.error and self.still == PATIENCE):
+            self.read()
+
+    def read(self) -> None:
+        before = self._stamps()[: len(self._given)]
+        self._files = [*self._given, *(_needed(self._path) if self._path else ())]
+        # The stamps are from before the reading, so a change during it is seen at the next poll.
+        self._seen = before + self._stamps()[len(self._given) :]
+        self.still = max(self.still, 1)
+        try:
+            self.setup, self.error = self._load(), None
+        except Exception as error:  # no file may end the watch
+            if not isinstance(error, InputError):
+                log.exception("could not read %s", self._path)
+            self.error = str(error)
+
+    def _stamps(self) -> _Stamps:
+        return [_stamp(path) for path in self._files]
+
+
+class ProtocolWatcher:
+    """Reads a folder of protocols now, and again as they change.
+
+    A ``required`` folder must be there and have no broken protocol, or this raises InputError.
+    `poll` reads the disk, and `apply` only hands its findings to the library.
+    """
+
+    def __init__(
+        self, library: ProtocolLibrary, folder: Path, required: bool, detectors: Sequence[str] = ()
+    ) -> None:
+        self.library, self.folder = library, folder
+        self._required, self._detectors = required, detectors
+        self._lock, self._fixed = threading.Lock(), dict(library.named)
+        self._watched: dict[Path, _Watched] = {}
+        self._default: _Watched | None = None
+        self._plans: Sequence[VisitPlan] = ()
+        self._unreadable = 0  # polls in a row
+        self._troubles: dict[str, str] = {}
+        if required and not folder.is_dir():
+            raise InputError(f"{folder}: no such folder of protocols; check the path")
+        for path in self._listing() or ():
+            watched = self._watched[path] = self._watch(path)
+            watched.read()
+            if required and watched.error:
+                raise InputError(watched.error)
+        self._collect()
+        self.apply()
+
+    def follow_default(
+        self, path: Path | None, load: Callable[[], Setup], others: Sequence[Path] = ()
+    ) -> None:
+        """Have the default protocol from ``load``, which reads ``path`` and the ``others``."""
+        self._default = _Watched(path, load, others)
+        self._default.read()
+        if self._default.error:
+            raise InputError(self._default.error)
+        self._collect()
+        self.apply()
+
+    def keep(self, plans: Sequence[VisitPlan]) -> None:
+        """Add these plans' protocols, which stay even if their files go."""
+        self._plans = plans
+        for name, setup in (pair for plan in plans for pair in plan.setups.items()):
+            self._fixed.setdefault(name, setup.with_detectors(self._detectors))
+        self._collect()
+        self.apply()
+
+    def poll(self) -> list[str]:
+        """Read what has changed, and return all that the operator should hear of at present."""
+        with self._lock:
+            if self._default:
+                self._default.poll()
+                self._note("", self._default, "the default protocol", True)
+            if (present := self._listing()) is not None:
+                self._poll_folder(present)
+            self._collect()
+            return [*self._troubles.values(), *self._unmet_goals()]
+
+    def read(self, path: Path) -> None:
+        """Read a file that is known to be whole, without waiting."""
+        with self._lock:
+            self._watched.setdefault(path, self._watch(path)).read()
+            if self._default:  # it may be the same file
+                self._default.read()
+            self._collect()
+
+    def apply(self) -> bool:
+        """Bring the library up to date, and say if it changed. Hold the session's lock."""
+        library, (default, named) = self.library, self._found
+        changed = default is not library.default or named != library.named
+        # Runs keep the setup that they began with, and readers the dictionary that they have.
+        library.default, library.named = default, named
+        return changed
+
+    def _poll_folder(self, present: list[Path]) -> None:
+        for path in present:
+            self._watched.setdefault(path, self._watch(path))
+        planned = {name for plan in self._plans for name in plan.setups}
+        for path, watched in list(self._watched.items()):
+            watched.poll()
+            if path in present:
+                self._note(path.name, watched, f"protocol {path.stem!r}", self._required)
+            elif watched.still >= PATIENCE and path.stem in planned and watched.setup:
+                self._troubles[path.name] = (
+                    f"The file of protocol {path.stem!r} has been removed, but a visit's plan "
+                    "needs it. It stays in use until the service is restarted."
+                )
+            elif watched.still >= PATIENCE:
+                del self._watched[path]
+                self._troubles.pop(path.name, None)
+
+    def _note(self, key: str, watched: _Watched, what: str, required: bool) -> None:
+        if watched.error is None:
+            self._troubles.pop(key, None)
+        elif watched.still >= PATIENCE:
+            kept = "The last good version stays in use" if watched.setup else "It is not offered"
+            restart = ", and the service cannot be restarted until it is mended" * required
+            self._troubles[key] = f"There is a mistake in {what}. {kept}{restart}. {watched.error}"
+
+    def _listing(self) -> list[Path] | None:
+        """The folder's protocols, or None if it cannot be read."""
+        try:
+            found = protocol_files(self.folder) if self._required or self.folder.exists() else []
+        except OSError as error:
+            self._unreadable += 1
+            if self._unreadable > PATIENCE:
+                self._troubles["/"] = (
+                    f"The protocols folder {self.folder} cannot be read ({error.strerror}). "
+                    "The protocols that were in it stay in use."
+                )
+            return None
+        self._unreadable = 0
+        self._troubles.pop("/", None)
+        return found
+
+    def _unmet_goals(self) -> Iterable[str]:
+        for plan in self._plans:
+            for run in plan.runs:
+                regions = self._found[1][run.protocol].protocol.regions
+                if gone := [name for name in listed(run.expect or []) if name not in regions]:
+                    yield (
+                        f"Plan {plan.name!r} waits for region {gone[0]!r}, which protocol "
+                        f"{run.protocol!r} no longer has. Put it back, or restart the service."
+                    )
+
+    def _watch(self, path: Path) -> _Watched:
+        return _Watched(path, lambda: load_setup(path).with_detectors(self._detectors))
+
+    def _collect(self) -> None:
+        default = (self._default and self._default.setup) or self.library.default
+        setups = [*(watched.setup for watched in self._watched.values()), default]
+        self._found = default, self._fixed | {s.name: s for s in setups if s and s.name}
+
+
+def named_files(settings: Protocol) -> dict[tuple[str, ...], str | list[str]]:
+    """The settings that name files which a protocol needs in order to load."""
+    template = settings.anatomy.template
+    found: dict[tuple[str, ...], str | list[str] | None] = {
+        ("design", "events"): settings.design.events,
+        ("preprocessing", "mask"): settings.preprocessing.mask,
+        ("anatomy", "template"): None if (template or "").lower() == MNI152 else template,
+        ("anatomy", "atlas"): settings.anatomy.atlas,
+    }
+    for name, region in settings.regions.items():
+        found["regions", name, "mask"] = region.mask
+        found["regions", name, "drawn_on"] = region.drawn_on if region.space == "run" else None
+    return {place: written for place, written in found.items() if written}
+
+
+def _needed(path: Path) -> list[Path]:
+    with suppress(InputError, OSError, RuntimeError, ValueError):
+        written = named_files(SettingsFile(path).read(Protocol)).values()
+        return [beside(path, name) for names in written for name in listed(names)]
+    return []
+
+
+def _stamp(path: Path) -> tuple[int, int, int] | None:
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_mtime_ns, status.st_ctime_ns, status.st_size
