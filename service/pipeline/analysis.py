@@ -89,10 +89,11 @@ class Analysis:
         self.order = np.argsort(self._places, kind="stable").astype(np.uint32)
         self.brain = inner.turn_back(self.lattice.mask)
         self.inside = np.packbits(self.brain.ravel("F"))
-        self.regions = {n: self._region(n) for n in protocol.regions if n not in setup.carried}
+        later = {*setup.carried, *setup.localised}
+        self.regions = {n: self._region(n) for n in protocol.regions if n not in later}
         self.members: dict[str, Ints] = {}
         self._list_members()
-        self._search_waits = any(name in setup.carried for name in setup.search)
+        self._search_waits = any(name in later for name in setup.search)
         self.search = None if self._search_waits else self._search()
 
         steps, design = protocol.preprocessing, protocol.design
@@ -126,14 +127,14 @@ class Analysis:
         self.mapper.add_events(events)
         self._task.add(events)
 
-    def place(self, masks: Mapping[str, StoredMask]) -> None:
-        """Take the carried regions, once. One that is not among ``masks`` could not be found."""
-        for name in self._setup.carried:
+    def place(self, masks: Mapping[str, StoredMask], names: Sequence[str]) -> None:
+        """Take these regions, each once. One that is not among ``masks`` could not be found."""
+        for name in names:
             found = self._region(name, masks[name]) if name in masks else None
             self.regions[name] = np.zeros(self.lattice.count, bool) if found is None else found
         self._list_members()
-        if self._search_waits:
-            self.search = self._search()
+        if self._search_waits and self.regions.keys() >= {*self._setup.search}:
+            self._search_waits, self.search = False, self._search()
             self.mapper.search_in(self.search)
 
     def effect_images(self, name: str, pooled: Estimate | None = None) -> dict[str, F32]:

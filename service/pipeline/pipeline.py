@@ -184,17 +184,21 @@ class Pipeline:
             self.analysis.add_events(events)
             self._region_effects.add_events(events)
 
-    def place(self, masks: Mapping[str, StoredMask]) -> None:
+    def place(self, masks: Mapping[str, StoredMask], names: Sequence[str] | None = None) -> None:
         """Follow the regions that a registration has brought, from the next volume on.
 
         Parameters
         ----------
         masks : mapping of str to StoredMask
             The regions, by name.
+        names : sequence of str, optional
+            The regions that are now settled, found or not. By default these are the protocol's
+            regions from other spaces.
         """
         assert self.analysis and self._region_effects
-        self.analysis.place(masks)
-        self._region_effects.follow(self.setup.carried)
+        names = self.setup.carried if names is None else names
+        self.analysis.place(masks, names)
+        self._region_effects.follow(names)
 
     def build_on(self, earlier: EarlierRuns, pooled_only: bool = False) -> None:
         """Also map this run together with earlier ones, from the next volume on.

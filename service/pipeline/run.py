@@ -1,6 +1,6 @@
 """One run: its pipeline, its rules, and the record of what was published."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from dataclasses import replace as copy_with
@@ -208,8 +208,12 @@ class Run:
         """Whether the regions that a registration brings should now be given to `place`."""
         return self._pipeline.placing_due
 
-    def place(self, masks: Mapping[str, StoredMask]) -> None:
-        self._pipeline.place(masks)
+    def place(self, masks: Mapping[str, StoredMask], names: Sequence[str] | None = None) -> None:
+        self._pipeline.place(masks, names)
+
+    def has_region(self, name: str) -> bool:
+        """Whether a region has been placed, or given up."""
+        return bool(self._pipeline.analysis and name in self._pipeline.analysis.regions)
 
     def await_coregistration(self, result: Future[Coregistration]) -> None:
         self.coregistration = result

@@ -98,7 +98,7 @@ class QualitySettings(Section, frozen=True):
 
 
 class RegionSpec(Section, frozen=True):
-    """A mask file, some labels of a label image, a sphere, or a structure of the atlas.
+    """A mask file, some of its labels, a sphere, a structure, or what a localiser confirmed.
 
     ``drawn_on`` is "t1", "template", or an earlier run; without it, places are the scanner's.
     """
@@ -109,15 +109,30 @@ class RegionSpec(Section, frozen=True):
     radius_mm: Positive | None = None
     atlas: str | int | None = None
     drawn_on: str | None = None
+    localiser: str | None = None
+    contrast: str | None = None
+    best: Annotated[int, Meta(ge=1)] | None = None
+    within: str | None = None
 
     @property
     def space(self) -> Literal["scanner", "t1", "template", "run", "atlas"]:
+        if self.localiser is not None:
+            return "run"
         if self.atlas is not None or self.drawn_on is None:
             return "scanner" if self.atlas is None else "atlas"
         word = self.drawn_on.strip().lower()
         return "t1" if word == "t1" else "template" if word == "template" else "run"
 
     def __post_init__(self) -> None:
+        if self.localiser is not None:
+            checks.check_name(self.localiser, "the localiser's name")
+            if self.mask or self.centre_mm or self.radius_mm or self.atlas or self.label != []:
+                raise InputError("to limit a localiser's region, name another region as within")
+            if (self.drawn_on or "").strip().lower() in ("t1", "template"):
+                raise InputError("with a localiser, drawn_on is the folder of that run's results")
+            return
+        if (self.contrast, self.best, self.within) != (None, None, None):
+            raise InputError("contrast, best and within need localiser, the name of a protocol")
         if self.atlas is not None:
             if self.mask or self.centre_mm or self.radius_mm or self.drawn_on or self.label != []:
                 raise InputError("a region of the atlas takes no other setting")
@@ -188,7 +203,9 @@ class Protocol(Section, frozen=True):
                 require(name, self.regions, "region")
         for name, region in self.regions.items():
             with at("regions", name):
-                if self.in_standard_atlas(region):
+                if region.within is not None:
+                    self._check_within(region.within)
+                elif self.in_standard_atlas(region):
                     atlas_region(str(region.atlas))
                     atlas_file()
                 elif region.space in ("atlas", "template") and not getattr(
@@ -196,3 +213,14 @@ class Protocol(Section, frozen=True):
                 ):
                     raise InputError(f"this region needs {region.space} to be set under [anatomy]")
         check_rules(self.triggers, self.contrasts or ["task"], self.regions)
+
+    def _check_within(self, name: str) -> None:
+        if name in self.regions:
+            if self.regions[name].localiser:
+                raise InputError("within cannot be a region that itself comes from a localiser")
+            return
+        try:
+            atlas_region(name)
+        except InputError as error:
+            raise InputError(f"within is no region of this protocol, and an {error}") from None
+        atlas_file()

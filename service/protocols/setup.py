@@ -154,7 +154,13 @@ class Setup(Struct, frozen=True):
     @property
     def carried(self) -> list[str]:
         """The regions that a registration must bring into the run."""
-        return [name for name, spec in self.protocol.regions.items() if spec.space != "scanner"]
+        regions = self.protocol.regions.items()
+        return [name for name, spec in regions if spec.space != "scanner" and not spec.localiser]
+
+    @property
+    def localised(self) -> list[str]:
+        """The regions that a localiser defines."""
+        return [name for name, spec in self.protocol.regions.items() if spec.localiser]
 
     @property
     def search(self) -> list[str]:

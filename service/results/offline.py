@@ -9,9 +9,12 @@ from pathlib import Path
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.anatomy.coregistration import coregistration_job
+from boldstream.service.pipeline.anatomy.localiser import RunRegion, best_voxels, carry
 from boldstream.service.pipeline.anatomy.results import Coregistration
+from boldstream.service.pipeline.anatomy.subject import Subject, setting_file
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.setup import Setup
+from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.results.folder.writer import write_results
 from boldstream.service.results.pooling import earlier_runs
 from boldstream.service.storage.summary import FILE, Summary, read_summary
@@ -33,6 +36,7 @@ def analyze(
     if out.resolve() in [folder.resolve() for folder in after]:
         raise InputError(f"--out {out}: this run builds on that one; give another folder")
     earlier = _earlier_files(out)
+    localised = {name: from_folder(setup, name) for name in setup.localised}
     try:
         out.mkdir(parents=True, exist_ok=True)
         staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=out))
@@ -45,6 +49,10 @@ def analyze(
             for result in run.process(volume):
                 show(result)
             _coregister(run)
+            if localised and run.brain:
+                for alert in _place(run, localised):
+                    show(alert)
+                localised = {}
             if after and (repeat := run.as_repeat()):
                 run.build_on(earlier_runs(after, repeat, strict=True), pooled_only=True)
                 after = ()
@@ -67,6 +75,32 @@ def analyze(
         shutil.rmtree(staging)
         if run:
             run.close()
+
+
+def from_folder(setup: Setup, name: str, sent: Callable[[], Subject] | None = None) -> RunRegion:
+    """Choose a region's voxels in the localiser whose folder its ``drawn_on`` names."""
+    if not (spec := setup.protocol.regions[name]).drawn_on:
+        raise InputError(
+            f"region {name!r} comes from the visit's run of {spec.localiser}, and analyze has no "
+            'visit; add drawn_on = "FOLDER" to the region, with the results of that run'
+        )
+    return best_voxels(
+        setup, name, read_snapshot(setting_file(setup, f"region {name}")), True, sent
+    )
+
+
+def _place(run: Run, regions: dict[str, RunRegion]) -> list[Outbound]:
+    assert run.brain
+    masks, doubts = {}, []
+    for name, found in carry(
+        regions, Image(run.brain.reference, run.affine), run.brain.mask
+    ).items():
+        if isinstance(found, InputError):
+            raise InputError(f"region {name!r} cannot be placed: {found}")
+        masks[name] = found[0]
+        doubts += [f"Region {name!r} {doubt}." for doubt in found[1]]
+    run.place(masks, list(masks))
+    return [run.warn("localiser", doubt) for doubt in doubts]
 
 
 def _coregister(run: Run) -> None:

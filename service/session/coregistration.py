@@ -3,54 +3,83 @@
 import logging
 import queue
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import partial
 
+from msgspec.structs import replace
+
+from boldstream.algorithms.anatomy.linear import SAME_HEAD
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.anatomy.coregistration import coregistration_job
 from boldstream.service.pipeline.anatomy.results import Coregistration
-from boldstream.service.pipeline.anatomy.subject import Subject
 from boldstream.service.pipeline.run import Run
+from boldstream.service.pipeline.snapshot import Brain
 from boldstream.service.protocols.library import ProtocolLibrary
+from boldstream.service.protocols.setup import Setup
 from boldstream.service.runtime import lower_priority
 from boldstream.service.session.live_run import LiveRun
+from boldstream.service.session.visit.structurals import t1_for
+from boldstream.service.session.visit.visits import Visits
+from boldstream.service.storage.visit_record import T1Record
 from boldstream.streaming import Outbound, Structural
 
 log = logging.getLogger(__name__)
-
-_VISIT = 4 * 3600.0  # seconds for which a structural image is taken to be of the present subject
 
 
 class CoregistrationWorker:
     """Registers runs to structural images in the background.
 
-    Structural images are kept in memory only, since they show a face.
+    A whole image is kept in memory only, since it shows a face. The visit gets its brain.
     """
 
-    def __init__(self) -> None:
-        self._latest: tuple[str | None, float, Callable[[], Subject]] | None = None
+    def __init__(self, visits: Visits) -> None:
+        self._visits = visits
         self._jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         self._thread: threading.Thread | None = None
+        self._stripping: list[tuple[T1Record, Future[Image]]] = []
+        self._trying: list[tuple[Run, T1Record, Future[Coregistration]]] = []
 
     def offer(self, structural: Structural, library: ProtocolLibrary) -> None:
         """Take a structural image, and start the registrations that a protocol may need."""
-        subject = lru_cache(1)(lambda: Subject(Image(structural.data, structural.affine)))
-        self._latest = mine = structural.study, time.monotonic(), subject
+        t1, brain = self._visits.take_t1(structural), Future[Image]()
+        subject = self._visits.t1s.subject(t1)
+        setups = [library.default, *library.named.values()]
 
         def prepare() -> None:
-            for setup in (library.default, *library.named.values()):
+            try:
+                if self._visits.visit_with(t1):
+                    brain.set_result(subject().brain())
+            except Exception as error:
+                brain.set_exception(error)
+            for setup in setups:
                 with suppress(InputError):  # the run that needs it will report it
-                    if self._latest is mine and setup.protocol.anatomy.template:
+                    if self._visits.visit_with(t1) and setup.protocol.anatomy.template:
                         subject().warp(setup)
-                    if self._latest is mine and setup.protocol.anatomy.atlas:
+                    if self._visits.visit_with(t1) and setup.protocol.anatomy.atlas:
                         subject().labels(setup)
 
         log.info("took the structural image %r", structural.run)
+        self._stripping.append((t1, brain))
         self._submit(prepare)
+
+    def update_visits(self) -> None:
+        """Give the visits the brains that are ready, and what has been learnt of their T1s."""
+        visits = self._visits
+        for t1, brain in list(self._stripping):
+            if (visit := visits.visit_with(t1)) and not brain.done():
+                continue
+            self._stripping.remove((t1, brain))
+            if visit and (error := brain.exception()):
+                log.warning("the T1 is not stored, and a restart will forget it: %s", error)
+            elif visit:
+                visits.store.write_t1(visit.id, t1.file, brain.result())
+        for run, t1, result in list(self._trying):
+            if result.done() and not visits.is_undecided(run):
+                self._trying.remove((run, t1, result))
+                visits.t1_tried(run, t1, result.result().anatomy is not None)
 
     def poll(self, live: LiveRun) -> list[Outbound]:
         """Start a run's coregistration, or use its result, if either is due. It never waits."""
@@ -59,13 +88,7 @@ class CoregistrationWorker:
             fit.started = True
             self._submit(fit.result)
         if run.coregistration is None and run.brain:
-            sent = self._sent(run.study)
-            # A T1 that is yet to come still has until the regions are due.
-            if sent or "t1" in run.setup.files or run.placing_due or _needs_no_t1(run):
-                run.await_coregistration(result := Future[Coregistration]())
-                epi = Image(run.brain.reference, run.affine)
-                job = coregistration_job(run.setup, epi, run.brain.mask, sent, fit)
-                self._submit(partial(_settle, result, job))
+            self._start_if_due(run, run.brain)
         if run.coregistration and run.coregistration.done():
             found = run.coregistration.result()
             for problem in found.problems:
@@ -75,10 +98,24 @@ class CoregistrationWorker:
                 live.place(found.masks)
         return alerts
 
-    def _sent(self, study: str | None) -> Callable[[], Subject] | None:
-        if self._latest and time.monotonic() - self._latest[1] > _VISIT:
-            self._latest = None
-        return self._latest[2] if self._latest and self._latest[0] in (None, study) else None
+    def _start_if_due(self, run: Run, brain: Brain) -> None:
+        visits, setup = self._visits, run.setup
+        undecided = visits.is_undecided(run)
+        visit = visits.current if undecided else visits.visit_of(run)
+        t1 = t1_for(visit, run.study, undecided) if visit else None
+        if undecided and visit and visit.t1 and not t1:
+            return  # the visit's T1 is only for the visit's head
+        # A T1 that is yet to come still has until the regions are due.
+        if not (t1 or "t1" in setup.files or run.placing_due or _needs_no_t1(run)):
+            return
+        run.await_coregistration(result := Future[Coregistration]())
+        if t1 and "t1" not in setup.files:
+            self._trying.append((run, t1, result))
+            if t1.doubtful or (undecided and visit and visit.runs and not t1.study):
+                setup = _checking_the_head(setup)
+        epi, sent = Image(brain.reference, run.affine), visits.t1s.subject(t1) if t1 else None
+        job = coregistration_job(setup, epi, brain.mask, sent, run.template_fit)
+        self._submit(partial(_settle, result, job))
 
     def _submit(self, job: Callable[[], object]) -> None:
         if self._thread is None:  # a daemon, so that no registration holds up a shutdown
@@ -99,6 +136,13 @@ def _needs_no_t1(run: Run) -> bool:
     protocol = run.setup.protocol
     regions = [protocol.regions[name] for name in run.setup.carried]
     return bool(regions) and all(r.space == "run" or protocol.in_standard_atlas(r) for r in regions)
+
+
+def _checking_the_head(setup: Setup) -> Setup:
+    """A T1 that may be of the subject before is checked, whatever the protocol says."""
+    settings = setup.protocol.anatomy
+    settings = replace(settings, least_agreement=max(settings.least_agreement, SAME_HEAD))
+    return replace(setup, protocol=replace(setup.protocol, anatomy=settings))
 
 
 def _settle(future: Future[Coregistration], job: Callable[[], Coregistration]) -> None:

@@ -114,8 +114,8 @@ class LiveRun:
     def acknowledge(self, number: int) -> list[Outbound]:
         return self._do(records.Acknowledged(number))
 
-    def place(self, masks: dict[str, StoredMask]) -> None:
-        self._do(records.Placed(masks))
+    def place(self, masks: dict[str, StoredMask], names: list[str] | None = None) -> None:
+        self._do(records.Placed(masks, names))
 
     def build_on(self, ids: list[str], earlier: EarlierRuns) -> None:
         """Pool the run with ``earlier``, which a replay makes again from the runs ``ids``."""
@@ -174,7 +174,7 @@ class LiveRun:
             case records.Raised():
                 yield run.warn(record.rule, record.message)
             case records.Placed():
-                run.place(record.masks)
+                run.place(record.masks, record.names)
             case records.BuiltOn() if repeat := run.as_repeat():
                 self.asked_after = record.runs
                 folders = [finished_folder(run.folder, id) for id in record.runs]

@@ -15,6 +15,7 @@ from boldstream.service.session import matching
 from boldstream.service.session.announcements import OverdueCheck, Problem, announced_setup
 from boldstream.service.session.coregistration import CoregistrationWorker
 from boldstream.service.session.live_run import LiveRun
+from boldstream.service.session.localiser import RULE, LocaliserWorker
 from boldstream.service.session.matching import Match
 from boldstream.service.session.pooling import PoolingWorker
 from boldstream.service.session.runs import Runs
@@ -70,7 +71,8 @@ class Session:
         self.visits = Visits(data, self.state, plans)
         self.runs = Runs(data, library, self.state, self.status, self.visits)
         self.secondary = SecondaryAnalyses(self.runs.snapshot, self.status.changed)
-        self._coregistration = CoregistrationWorker()
+        self._coregistration = CoregistrationWorker(self.visits)
+        self._localiser = LocaliserWorker(self.visits, self.state, self.runs.snapshot)
         self._pooling = PoolingWorker(data)
         self._overdue = OverdueCheck(self.state, patience)
         self._odd: tuple[Volume, Stamp | None] | None = None
@@ -186,6 +188,8 @@ class Session:
 
     def publish_visit(self) -> None:
         self._publish(self.visits.poll([live.run for live in self.runs.open.values()]))
+        self._coregistration.update_visits()
+        self._poll_localisers()
         self._pooling.forget_ended()
         if self.runs.open:
             live, saving = self.runs.newest, list(self.runs.finaliser.unsaved)
@@ -235,6 +239,7 @@ class Session:
         """End and save the runs in progress. This takes the lock itself."""
         self.secondary.close()
         self._pooling.close()
+        self._localiser.close()
         with self.lock:
             for live in list(self.runs.open.values()):
                 try:
@@ -305,6 +310,21 @@ class Session:
             return [] if live.failure else self._coregistration.poll(live)
         except Exception as error:
             return live.fail(error)
+
+    def _poll_localisers(self) -> None:
+        for live in self.runs.open.values():
+            try:
+                self._publish([] if live.failure else self._localiser.poll(live))
+            except Exception as error:
+                self._publish(live.fail(error))
+        if warnings := self._localiser.warnings(self.library):
+            new, standing = warnings
+            self._publish(Problem(RULE, message) for message in new)
+            self._publish(
+                self.status.acknowledged(
+                    lambda a: a.rule == RULE and a.run is None and a.message not in standing
+                )
+            )
 
     def _announce(self, start: RunStart) -> None:
         self.library.announced(start, None, None)  # refuses what cannot work

@@ -83,6 +83,20 @@ class RegionRecord(Struct, frozen=True):
     mask: StoredMask
 
 
+class T1Record(Struct):
+    """A T1 that ``arrived`` at this Unix time. Its brain is kept as ``file``, beside visit.json.
+
+    ``after`` has the runs before it whose visit was not known yet. It is ``doubtful`` if it may
+    be of the visit before.
+    """
+
+    file: str
+    arrived: float
+    study: str | None = None
+    after: list[str] = []
+    doubtful: bool = False
+
+
 class VisitRecord(Struct, kw_only=True):
     """``study`` is the runs' anonymous label, and ``ended`` is None for the current visit."""
 
@@ -95,6 +109,8 @@ class VisitRecord(Struct, kw_only=True):
     steps: list[StepRecord] = []
     runs: list[RunRecord] = []  # oldest first
     regions: list[RegionRecord] = []  # replaced as a whole, for readers on other threads
+    t1: T1Record | None = None
+    new_t1: T1Record | None = None  # one that no run has followed yet
 
 
 def write_visit(folder: Path, text: bytes) -> None:

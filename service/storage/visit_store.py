@@ -5,13 +5,17 @@ import os
 import shutil
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
 import msgspec
 
+from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
+from boldstream.service.storage.journal.writer import sync
 from boldstream.service.storage.layout import unused
+from boldstream.service.storage.nifti import write_image
 from boldstream.service.storage.visit_record import (
     FILE,
     VISITS,
@@ -72,6 +76,37 @@ class VisitStore:
             shutil.rmtree(self.folder(id), ignore_errors=True)
 
         self._latest = self._thread.submit(remove)
+
+    def write_t1(self, id: str, name: str, brain: Image) -> None:
+        def write() -> None:
+            folder = self.folder(id)
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                write_image(draft := folder / ".T1w.nii.gz", brain.data, brain.affine)
+                sync(draft)
+                draft.replace(folder / name)
+            except OSError as error:
+                log.warning("the T1 is not stored, and a restart will forget it: %s", error)
+
+        self._latest = self._thread.submit(write)
+
+    def move_t1(self, old: str, new: str, name: str) -> None:
+        def move() -> None:
+            with suppress(OSError):  # it may not be written yet
+                self.folder(new).mkdir(parents=True, exist_ok=True)
+                (self.folder(old) / name).replace(self.folder(new) / name)
+
+        self._latest = self._thread.submit(move)
+
+    def remove_t1(self, id: str, name: str) -> None:
+        self._latest = self._thread.submit((self.folder(id) / Path(name).name).unlink, True)
+
+    def find_t1(self, name: str) -> Path:
+        """Where a T1 is by now, or InputError. Any thread may ask."""
+        self.flush()
+        if found := next((self._data_folder / VISITS).glob(f"*/{Path(name).name}"), None):
+            return found
+        raise InputError("its file has gone from the visit's folder")
 
     def retry(self) -> None:
         if self.trouble and time.monotonic() - self._retried > _RETRY:

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import ndimage
 
-from boldstream.algorithms.anatomy.warp import Warp, coarse_brain, normalise
-from boldstream.algorithms.core.resampling import Image
+from boldstream.algorithms.anatomy.warp import Warp, coarse_brain, normalise, outline
+from boldstream.algorithms.core.resampling import Image, inverse, moved
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.anatomy.atlases import read_atlas
 from boldstream.service.protocols.schema import MNI152
@@ -17,11 +18,14 @@ from boldstream.streaming.files.images import read_image
 
 Result = TypeVar("Result")
 
+_AROUND_MM = 6.0  # beyond the template's brain, since no head fits it exactly
+
 
 class Subject:
     """A subject's T1, and the registrations that are cached for it.
 
-    Use it from one thread. Failures are cached too, so that they are not tried again.
+    Failures are cached too, so that they are not tried again. It has no lock, so two threads may
+    each do the same work.
     """
 
     def __init__(self, t1: Image) -> None:
@@ -33,6 +37,18 @@ class Subject:
 
     def warp_to(self, path: Path) -> Warp:
         return self._once(path, lambda: normalise(self.t1, coarse_brain(Image(*read_image(path)))))
+
+    def brain(self) -> Image:
+        """The T1 with all but the brain blank. Raises InputError unless the brain is found."""
+        matrix = self.warp_to(template_file()).matrix
+        template = coarse_brain(Image(*read_image(template_file())))
+        gaps = ndimage.distance_transform_edt(~outline(template), template.sizes)
+        near = Image(gaps <= _AROUND_MM, template.affine)
+        kept = near.onto(self.t1, inverse(matrix)).data > 0.5
+        (box,) = ndimage.find_objects(kept.view(np.uint8))
+        affine = self.t1.affine.copy()
+        affine[:3, 3] = moved(affine, np.array([span.start for span in box], float))
+        return Image((self.t1.data * kept)[box], affine)
 
     def labels(self, setup: Setup) -> Image:
         path = setting_file(setup, "atlas")

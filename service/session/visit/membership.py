@@ -10,7 +10,7 @@ from typing import Literal
 
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.motion.between_runs import align
+from boldstream.service.pipeline.anatomy.localiser import align_either
 from boldstream.service.pipeline.run import Run
 from boldstream.service.runtime import lower_priority
 from boldstream.service.storage import layout
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 Likeness = Literal["same", "different", "unknown"]
 
-_LONGEST_BREAK = 2 * 3600.0  # seconds within one sitting
+LONGEST_BREAK = 2 * 3600.0  # seconds within one sitting
 _FEWEST_SLICES = 12  # a thinner slab cannot be relied on to be found in another grid
 _MOST_COMPARED = 3
 _MOST_KEPT = 6  # reference volumes in memory; older ones are read from their folders
@@ -73,9 +73,15 @@ class HeadComparer:
 def is_another_sitting(visit: VisitRecord, study: str | None, now: float) -> bool:
     """Whether a run that begins ``now`` is of another visit, whatever head it shows."""
     ends = [_seconds(run.started) + 60 * run.minutes for run in visit.runs]
-    if now - max([_seconds(visit.started), *ends]) > _LONGEST_BREAK:
+    ends += [t1.arrived for t1 in (visit.t1, visit.new_t1) if t1]
+    if now - max([_seconds(visit.started), *ends]) > LONGEST_BREAK:
         return True
-    return bool(study and visit.study and study != visit.study)
+    return differ(study, visit.study)
+
+
+def differ(study: str | None, other: str | None) -> bool:
+    """Whether two studies are known to differ."""
+    return bool(study and other and study != other)
 
 
 def compare_heads(head: Image, others: Sequence[Callable[[], Image]]) -> Likeness:
@@ -94,8 +100,7 @@ def compare_heads(head: Image, others: Sequence[Callable[[], Image]]) -> Likenes
     ]
     for other in (comparable or images)[:_MOST_COMPARED]:
         with suppress(InputError):
-            # The one that covers less must be the one that is looked for.
-            align(*sorted((head, other), key=lambda image: min(image.sizes * image.shape)))
+            align_either(head, other)
             return "same"
     return "different" if comparable else "unknown"
 

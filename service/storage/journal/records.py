@@ -62,9 +62,13 @@ class Raised(_Record, frozen=True, tag="raised"):
 
 
 class Placed(_Record, frozen=True, tag="placed"):
-    """Regions that a registration brought into the run, which take effect here."""
+    """Regions that a registration brought into the run, which take effect here.
+
+    ``names`` also has those that were not found. None stands for the setup's `carried`.
+    """
 
     masks: dict[str, StoredMask]
+    names: list[str] | None = None
 
 
 class BuiltOn(_Record, frozen=True, tag="built_on"):

@@ -1,0 +1,96 @@
+"""The latest visits: beginning one, storing each change, and the message that follows from it."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+from boldstream.service.pipeline.run import Run
+from boldstream.service.protocols.visit_plan import VisitPlan
+from boldstream.service.session.announcements import Problem
+from boldstream.service.session.state import SessionState
+from boldstream.service.session.visit import progress
+from boldstream.service.session.visit.structurals import Structurals
+from boldstream.service.storage.visit_record import RunRecord, VisitRecord
+from boldstream.service.storage.visit_store import VisitStore
+
+_RECENT = 4  # visits in memory, since a run of an earlier one can still go on
+
+
+class RecentVisits:
+    """``visits`` is oldest first. ``problems`` and, if ``unpublished``, ``message`` must go out."""
+
+    def __init__(self, store: VisitStore, state: SessionState, plans: Sequence[VisitPlan]) -> None:
+        self._store, self._state, self.t1s = store, state, Structurals(store)
+        self.plans = {plan.name: plan for plan in plans}
+        self.default_plan = next(iter(self.plans), None)
+        self.visits = store.recent(_RECENT)
+        self.problems: list[Problem] = []
+        if not self.visits or self.current.ended:
+            self._open(plans[0] if plans else None, None)
+        self.message = progress.as_message(self.current, bool(state.unplaced))
+        self.unpublished = False
+        if self.t1s.drop_unstored(self.current):
+            message = "The T1 had not been stored when the service stopped. Send it again."
+            self.problems.append(Problem("anatomy", message))
+            self.changed(self.current)
+
+    @property
+    def current(self) -> VisitRecord:
+        return self.visits[-1]
+
+    def find(self, run: Run) -> tuple[VisitRecord | None, RunRecord | None]:
+        """A run's visit and its record. One that waits for its visit has only the record."""
+        for visit in (*reversed(self.visits), None):
+            for record in visit.runs if visit else self._state.unplaced:
+                if is_same(record, run):
+                    return visit, record
+        return None, None
+
+    def following_plan(self, visit: VisitRecord) -> VisitPlan | None:
+        """A plan that the operator picked stays until a subject has had it."""
+        used = any(run.has_reference for run in visit.runs)
+        return self.plans.get((self.default_plan if used else visit.plan) or "")
+
+    def begin(self, plan: VisitPlan | None, first: RunRecord | None = None) -> VisitRecord:
+        """End the current visit, and begin the next, perhaps because of its ``first`` run."""
+        old = self.current
+        visit = self._open(plan, first)
+        self.t1s.visit_ended(old, visit, first)
+        if old.runs:
+            old.ended = now()
+            self._store.save(old)
+        else:
+            self.visits = [each for each in self.visits if each is not old]
+            self._store.discard(old.id)
+        # An empty visit must survive a restart too, if it holds a T1 or the operator's choice.
+        if visit.new_t1 or visit.plan != self.default_plan:
+            self._store.save(visit)
+        self.refresh()
+        return visit
+
+    def changed(self, visit: VisitRecord | None) -> None:
+        """Store a visit, or with None the runs that wait for theirs."""
+        if visit:
+            progress.update_states(visit)
+            self._store.save(visit)
+        else:
+            self._state.save()
+        self.refresh()
+
+    def refresh(self) -> None:
+        message = progress.as_message(self.current, bool(self._state.unplaced))
+        self.unpublished |= message != self.message
+        self.message = message
+
+    def _open(self, plan: VisitPlan | None, first: RunRecord | None) -> VisitRecord:
+        started = first.started if first else now()
+        visit = progress.new_visit(self._store.new_id(started), started, plan)
+        self.visits = [*self.visits[1 - _RECENT :], visit]
+        return visit
+
+
+def is_same(record: RunRecord, other: RunRecord | Run) -> bool:
+    return (record.id, record.started) == (other.id, other.started)
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
