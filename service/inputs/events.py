@@ -183,12 +183,14 @@ def _read(
         return read_prt(path, text, unit)
     if is_json(text):
         return read_opennft(path, text, skipped)
-    check_size(path, text.count("\n"), "lines", 10 * limits.MAX_EVENTS)
+    check_size(path, text.count("\n"), "lines", 4 * limits.MAX_EVENTS)
     try:
         events, is_fsl = read_table(path, text, *columns)
     except InputError:
         if is_afni(path, text):
             return read_afni(path, text)
+        if path.suffix.lower() == ".json":
+            return read_opennft(path, text, skipped)  # for its own account of the fault
         if path.suffix.lower() == ".mat":
             raise InputError(f"{path}: not a binary MAT-file; save it again with '-v7'") from None
         raise

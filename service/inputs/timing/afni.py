@@ -12,6 +12,9 @@ from boldstream.service.inputs.timing.conditions import TimedCondition, TimingFi
 from boldstream.streaming.messages import limits
 
 _CELL = re.compile(r"[\d.,*:eE+\N{MINUS SIGN}-]+")
+_LONGEST = 200  # characters of one time, with its weights and duration
+# A spreadsheet's error is no comment, since a lost row would shift the runs after it.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]{3,6}[!?]).*")
 
 
 class _Stimulus(NamedTuple):
@@ -26,9 +29,11 @@ def is_afni(path: Path, text: str) -> bool:
     Plain numbers could be a damaged FSL file, so they must rise along each row, as onsets do.
     """
     rows = [row.cells for row in _rows(text[:200_000])]
+    if rows and path.suffix.lower() == ".1d":
+        return True
     if not rows or not all(_CELL.fullmatch(cell) for cell in rows[0]):
         return False
-    if path.suffix.lower() == ".1d" or any(re.search("[*:]", "".join(cells)) for cells in rows):
+    if any(re.search("[*:]", "".join(cells)) for cells in rows):
         return True
     numbers = [[to_number(cell[:40]) for cell in cells] for cells in rows]
     return all(None not in row and rises([n or 0 for n in row]) for row in numbers)
@@ -41,7 +46,7 @@ def rises(numbers: Sequence[float]) -> bool:
 def read_afni(path: Path, text: str) -> TimingFile:
     """Read times written ``onset``, ``onset*weight,weight``, ``onset:duration`` or with both."""
     check_size(path, len(text.split(maxsplit=limits.MAX_EVENTS)))
-    check_size(path, text.count(",") + text.count(";"), "values", 4 * limits.MAX_EVENTS)
+    check_size(path, sum(map(text.count, ',;*"')), "values", 4 * limits.MAX_EVENTS)
     rows, runs, notes = list(_rows(text)), [], []
     form = None
     for row in rows:
@@ -77,12 +82,14 @@ def read_afni(path: Path, text: str) -> TimingFile:
 
 def _rows(text: str) -> Iterator[Row]:
     for number, line in enumerate(text.replace("\u200b", "").split("\n"), 1):
-        cells = (cell.strip(",") for cell in re.findall(r'[^\s;"]+', line.partition("#")[0]))
-        if line and (kept := [cell for cell in cells if cell]):
+        cells = re.findall(r'[^\s;"]+', _COMMENT.sub("", line))
+        if kept := [bare for cell in cells if (bare := cell.strip(","))]:
             yield Row(number, kept)
 
 
 def _stimulus(cell: str) -> _Stimulus:
+    if len(cell) > _LONGEST:
+        raise InputError(f"{cell[:40]!r} goes on for more than {_LONGEST} characters")
     rest, colon, duration = cell.partition(":")
     onset, star, weights = rest.partition("*")
     if "," in onset + duration:
@@ -91,9 +98,11 @@ def _stimulus(cell: str) -> _Stimulus:
             "write decimal points, and spaces between the times"
         )
     parts = [onset, *(re.split("[,*]", weights) if star else ()), *[duration] * bool(colon)]
-    numbers = [number for part in parts if (number := to_number(part[:41])) is not None]
-    if len(numbers) < len(parts) or max(map(len, parts)) > 40:
-        raise InputError(f"{cell[:40]!r} is not a time such as 12, 12:16 or 12*0.5:16")
+    numbers = [number for part in parts if (number := to_number(part)) is not None]
+    if len(numbers) < len(parts):
+        raise InputError(
+            f"{cell[:40]!r} is not a time such as 12, 12:16 or 12*0.5:16; begin a title with #"
+        )
     length = numbers.pop() if colon else None
     return _Stimulus(numbers[0], numbers[1:], length)
 

@@ -39,7 +39,7 @@ def read_prt(path: Path, text: str, unit: str | None) -> TimingFile:
                     raise InputError(f"ResolutionOfTime is {value[:40]!r}, not Volumes or msec")
                 unit = _UNITS[value]
         count = _count(header["nrofconditions"], "conditions", limits.MAX_CONDITIONS)
-        weights = _count(header.get("parametricweights", "0"), "weights", limits.MAX_CONDITIONS)
+        weights = _count(header.get("parametricweights", "0"), "weights", 32)
         conditions = [_condition(lines, unit, weights) for _ in range(count)]
         if lines.left:
             lines.take("")

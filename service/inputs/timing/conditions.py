@@ -62,13 +62,16 @@ class RunTiming:
             if not condition.onsets:
                 notes.append(f"{name!r} has no events in this run")
                 continue
+            check_size(file.path, len(self.events) + len(condition.onsets))
+            weights = list(condition.weights.values())
+            count = len(self.modulators) + sum(map(len, weights))
+            check_size(file.path, count, "weights", 4 * limits.MAX_EVENTS)
             if name in self.imported:
                 notes.append(f"{name!r} is listed twice, and counts as one condition")
             self.imported.add(name)
             if name == file.baseline or _REST.fullmatch(name):
                 self.rest.add(name)
             events = _in_seconds(condition, seconds, file.path)
-            weights = list(condition.weights.values())
             # Weights that reach 0 would cancel the response that the user expects to see.
             if file.weights_scale and len(weights) == 1 and min(weights[0]) > 0:
                 events = _weighted(events, name, weights[0])

@@ -106,8 +106,9 @@ class _MatReader:
         """An array's class, shape and name."""
         self._count()
         kind = struct.unpack_from(self._order + "I", next(parts)[1])[0] & 0xFF
-        shape = [] if kind == _OBJECT else np.frombuffer(next(parts)[1], self._order + "i4")[:32]
-        return kind, [int(side) for side in shape], bytes(next(parts)[1]).decode("latin-1")
+        sides = b"" if kind == _OBJECT else next(parts)[1][:128]
+        shape = [side for (side,) in struct.iter_unpack(self._order + "I", sides)]
+        return kind, shape, bytes(next(parts)[1]).decode("latin-1")
 
     def _count(self) -> None:
         self._arrays += 1

@@ -27,6 +27,7 @@ def read_opennft(path: Path, text: str, skipped: int) -> TimingFile:
     check_size(path, text.count(","), "values", 4 * limits.MAX_EVENTS)
     try:
         fields = json.loads(text.replace("\u00a0", " "), object_pairs_hook=_fields)
+        fields = fields if isinstance(fields, dict) else {}
         # Older versions call the list Cond.
         listed = fields.get("conditionindex", fields.get("cond"))
         if not isinstance(listed, list | dict):

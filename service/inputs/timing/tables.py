@@ -8,9 +8,13 @@ from pathlib import Path
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.table import Row, Table, find_table, to_number
+from boldstream.service.inputs.timing.conditions import check_size
+from boldstream.streaming.messages import limits
 from boldstream.streaming.messages.checks import check_event
 
 log = logging.getLogger(__name__)
+
+_LONGEST = 50_000  # characters of a line that are looked at for FSL's three numbers
 
 
 def read_table(
@@ -21,6 +25,7 @@ def read_table(
     table = find_table(path, lines, ("onset", "duration"))
     is_fsl = table is None
     table = table or _fsl_table(path, lines)
+    check_size(path, len(table.rows), "rows", 2 * limits.MAX_EVENTS)
 
     onset, duration = table.require("onset"), table.require("duration")
     onsets, durations = table.numbers(onset), table.numbers(duration)
@@ -48,18 +53,20 @@ def read_table(
 def _fsl_table(path: Path, lines: Sequence[str]) -> Table:
     table = Table(path, Row(1, ["onset", "duration", "amplitude"]), [])
     for number, line in enumerate(lines, 1):
+        line = line[:_LONGEST]
         cells = re.findall(r'[^\s;"]+', line)
         if not cells or cells[0].startswith("#"):
             continue
         if len(cells) == 1 or cells[0].endswith(","):
             cells = re.findall(r'[^\s,"]+', line)
         row = Row(number, cells)
-        if len(cells) != 3 or to_number(cells[0]) is None:
+        if len(cells) != 3 or max(map(len, cells)) > 400 or to_number(cells[0]) is None:
             raise table.error(
                 row,
                 "expected three numbers: onset, duration and amplitude"
                 if table.rows
-                else "expected a header with 'onset' and 'duration', or FSL's three numbers a line",
+                else "expected a header with 'onset' and 'duration', or FSL's three numbers a "
+                "line; if these are AFNI's times, end the file's name with .1D",
             )
         table.rows.append(row)
     if not table.rows:

@@ -263,6 +263,7 @@ FAULTS = [
     ("10,5:5 20:5", "comma"),
     ("0\n1\n" * 9, "for each volume"),
     ("1:1 " * 50_001, "more than 50,000"),
+    ("1" + "*1" * 500, "more than 200 characters"),
     (mat(SPM={"xY": 1}), "a whole SPM model"),
     (b"MATLAB 7.3".ljust(124) + b"\0\2IM" + bytes(400), "'-v7'"),
     (spm(durations=cell([1, 2, 3], 0)), "2 onsets, but 3 durations"),
@@ -278,6 +279,22 @@ FAULTS = [
 def test_faults_name_the_file_and_the_cause(write, content, reason):
     with pytest.raises(InputError, match=rf"f\.txt.*{reason}"):
         read_timing_files([write("f.txt", content)], tr=2)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "reason"),
+    [
+        ("f.1D", "#REF! 20\n30 40", "line 1: '#REF!' is not a time"),
+        ("f.1D", "Onsets of faces\n30 40", "line 1: .* begin a title with #"),
+        ("f.txt", "40 30", "line 1: .* end the file's name with .1D"),
+        ("f.json", "// mine\n{}", "line 1: not valid JSON"),
+        ("f.json", "[1]", "not an OpenNFT protocol"),
+        ("f.mat", "# Created by Octave\n# name: a\ntap", "'-v7'"),
+    ],
+)
+def test_the_name_of_an_unreadable_file_picks_the_advice(write, name, text, reason):
+    with pytest.raises(InputError, match=reason):
+        read_events(write(name, text))
 
 
 WHOLE = [
