@@ -4,8 +4,10 @@ import logging
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 from msgspec.structs import replace
 
@@ -13,9 +15,11 @@ from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.snapshot import FinalState
 from boldstream.service.results.folder.reader import read_alerts
 from boldstream.service.results.folder.writer import write_alerts, write_results
+from boldstream.service.results.report.visit_page import keep_report
 from boldstream.service.session.announcements import Problem
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.storage.data_folder import DataFolder
+from boldstream.service.storage.visit_record import visit_of
 from boldstream.streaming import RunState
 
 log = logging.getLogger(__name__)
@@ -48,6 +52,7 @@ class Finaliser:
         self._lock = threading.Lock()
         self._saves: dict[str, _Save] = {}
         self._results: list[RunState | Problem] = []
+        self._reports_due: set[Path] = set()
         self.released = 0  # runs so far whose memory has been let go
 
     @property
@@ -65,6 +70,14 @@ class Finaliser:
             failure = str(error)
         save = self._saves[live.run.id] = _Save(live, final, failure, keep)
         self._submit(f"save run {live.run.name}", partial(self._persist, save))
+        self._thread.submit(self._report_visit_of, live.run.id)
+
+    def report_visit(self, folder: Path) -> None:
+        """Have the report in a visit's folder brought up to date. Any thread may ask."""
+        with self._lock, suppress(RuntimeError):  # the service may be closing
+            if folder not in self._reports_due:
+                self._thread.submit(self._keep_report, folder)
+                self._reports_due.add(folder)
 
     def take_back(self, id: str) -> LiveRun | None:
         """Return a run that is still in memory, without waiting. A save under way is discarded."""
@@ -129,6 +142,21 @@ class Finaliser:
                     self._results.append(Problem("disk", f"Could not {what}: {error}."))
 
         self._thread.submit(reporting)
+
+    def _report_visit_of(self, id: str) -> None:
+        if (folder := self._data.folder(id)) and (visit := visit_of(folder)):
+            self._keep_report(visit)
+
+    def _keep_report(self, folder: Path) -> None:
+        """A failure is only logged, since the API and `export` make the report afresh."""
+        with self._lock:
+            self._reports_due.discard(folder)
+        try:
+            keep_report(folder)
+        except (InputError, OSError) as error:
+            log.warning("could not write the visit's report: %s", error)
+        except Exception:
+            log.exception("could not write the report of visit %s", folder.name)
 
     def _is_wanted(self, save: _Save) -> bool:
         return self._saves.get(save.live.run.id) is save

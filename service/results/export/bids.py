@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 DERIVED = Path("derivatives", "boldstream")
 # BIDS has no names yet for confounds and statistical maps, so they have fMRIPrep's and nilearn's.
-_NOT_IN_BIDS = "*_desc-confounds_timeseries.*\n*_contrast-*\n"
+_NOT_IN_BIDS = ("*_desc-confounds_timeseries.*", "*_contrast-*", "*_report.html")
 _README = {
     "raw": "The volumes of each run as boldstream received them from the scanner, with the task's\n"
     "events. A volume that never came is blank, and its sidecar lists it under MissingVolumes.\n"
@@ -121,8 +121,10 @@ def describe(out: Path) -> None:
     _describe(out, out.resolve().name, "raw")
     if (out / DERIVED).exists():
         _describe(out / DERIVED, "boldstream", "derivative")
-        if not (ignored := out / DERIVED / ".bidsignore").exists():
-            ignored.write_text(_NOT_IN_BIDS)
+        ignored = out / DERIVED / ".bidsignore"
+        lines = ignored.read_bytes().splitlines() if ignored.exists() else []
+        if missing := [line for line in map(str.encode, _NOT_IN_BIDS) if line not in lines]:
+            ignored.write_bytes(b"\n".join([*lines, *missing, b""]))
 
 
 def _check_label(flag: str, label: str | None) -> None:

@@ -1,10 +1,9 @@
-"""A whole visit: which of its runs are handed over, and all of them as BIDS."""
+"""A whole visit with its report, as BIDS or as DICOM."""
 
 import json
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -14,23 +13,15 @@ import msgspec
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.results.export import bids
-from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.results.folder.tables import Cell, write_regions, write_table
+from boldstream.service.results.report.visit_page import render_visit
+from boldstream.service.results.visit import Say, counted_runs, read_run, results_of
 from boldstream.service.storage import layout
 from boldstream.service.storage.journal.records import FILE as JOURNAL
 from boldstream.service.storage.nifti import write_image
 from boldstream.service.storage.summary import read_summary
-from boldstream.service.storage.visit_record import (
-    FILE,
-    RunRecord,
-    read_visit,
-    run_folder,
-    visit_of,
-)
+from boldstream.service.storage.visit_record import FILE, read_visit, visit_of
 from boldstream.streaming import Map
-from boldstream.streaming.messages.series_kinds import BOLD
-
-Say = Callable[[str], None]
 
 _SCANS = {
     "state": {"Description": "Whether the run was done, or had to be repeated."},
@@ -47,13 +38,18 @@ def results(source: Path, say: Say) -> list[Snapshot]:
     """A run; or a visit's runs, without those that a later one's pooled maps include."""
     if not is_visit(source):
         visit = visit_of(source)
-        return [_read(source, read_visit(visit).runs if visit else (), say)]
-    runs = [run for _, _, run in _runs(source, say)]
-    pooled = {earlier: run.id for run in runs if run.pooled for earlier in run.after}
-    for run in runs:
-        if run.id in pooled:
-            say(f"Run {run.id!r} is part of the pooled maps of run {pooled[run.id]!r}")
-    return [run for run in runs if run.id not in pooled]
+        return [read_run(source, read_visit(visit).runs if visit else (), say)]
+    return [each.run for each in results_of(counted_runs(source, read_visit(source), say), say)]
+
+
+def write_dicom(
+    source: Path, out: Path, contrasts: Sequence[str], like: Path | None, say: Say
+) -> None:
+    """Write the maps of a run or a visit as DICOM. A visit's report goes beside them."""
+    from boldstream.service.results.export.dicom import folder  # DICOM is slow to import
+
+    report = render_visit(source, read_visit(source)) if is_visit(source) else None
+    folder.write_dicom(results(source, say), out, contrasts, like, say, report)
 
 
 def write_bids(source: Path, out: Path, subject: str, session: str | None, say: Say) -> None:
@@ -64,13 +60,15 @@ def write_bids(source: Path, out: Path, subject: str, session: str | None, say: 
             f"--out {out}: already has {within}; give another --subject, or give each visit of "
             "one subject its own --session"
         )
-    runs = _runs(source, say)
-    tasks = _labels((_task(run) for _, _, run in runs), "task")
+    visit = read_visit(source)
+    runs = counted_runs(source, visit, say)
+    tasks = _labels((_task(each.run) for each in runs), "task")
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=out, prefix=".unfinished-") as name:
         staging = Path(name)
         scans: list[dict[str, Cell]] = []
-        for record, folder, run in runs:
+        for each in runs:
+            record, folder, run = each.record, each.folder, each.run
             try:
                 if not (folder / JOURNAL).exists():
                     raise InputError("its journal has been deleted")
@@ -89,40 +87,16 @@ def write_bids(source: Path, out: Path, subject: str, session: str | None, say: 
         table = staging / within / f"{'_'.join(within.parts)}_scans.tsv"
         write_table(table, ["filename", *_SCANS], scans)
         _write_json(table.with_suffix(".json"), _SCANS)
+        report = bids.DERIVED / within / f"{'_'.join(within.parts)}_{layout.REPORT}"
+        (staging / report).parent.mkdir(parents=True, exist_ok=True)
+        (staging / report).write_text(render_visit(source, visit), encoding="utf-8")
         for part in (within, bids.DERIVED / within):
-            if (staging / part).exists():
-                (out / part).parent.mkdir(parents=True, exist_ok=True)
-                (staging / part).rename(out / part)
+            (out / part).parent.mkdir(parents=True, exist_ok=True)
+            (staging / part).rename(out / part)
     bids.describe(out)
-    if any(run.anatomy for _, _, run in runs):
+    if any(each.run.anatomy for each in runs):
         say("Left out the raw T1, which is never stored; its brain is among the derivatives")
-    say(f"Wrote {out / within}")
-
-
-def _runs(visit: Path, say: Say) -> list[tuple[RunRecord, Path, Snapshot]]:
-    records, kept = read_visit(visit).runs, []
-    for record in records:
-        try:
-            if record.left_out:
-                raise InputError("the operator left it out")
-            if record.kind != BOLD:
-                raise InputError(f"it is {record.kind}, not BOLD")
-            if (folder := run_folder(visit, record)) is None:
-                unsaved = record.state == "running"
-                raise InputError("it is not saved yet" if unsaved else "its folder is gone")
-            kept.append((record, folder, _read(folder, records, say)))
-        except InputError as error:
-            say(f"Left out run {record.id!r}: {error}")
-    return kept
-
-
-def _read(folder: Path, visit: Iterable[RunRecord], say: Say) -> Snapshot:
-    """A run, without its pooled maps if they hold a run that the operator has since left out."""
-    run = read_snapshot(folder)
-    if run.pooled and (unwanted := [r.id for r in visit if r.left_out and r.id in run.after]):
-        say(f"Left out the pooled maps of run {run.id!r}: they include run {unwanted[0]!r}")
-        return replace(run, pooled={}, after=())
-    return run
+    say(f"Wrote {out / within}, and the visit's report as {out / report}")
 
 
 def _task(run: Snapshot) -> str:

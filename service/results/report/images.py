@@ -15,6 +15,7 @@ from boldstream.streaming import Map
 
 ACROSS = 6
 _SLICES = 18
+_RIM = 0.08  # of the largest slice's brain; a slice with less shows next to nothing
 _WIDTH = 200  # pixels a slice
 _HOT = np.array([(200, 50, 0), (255, 150, 0), (255, 255, 170)])
 _OUTLINE = (110, 190, 235)
@@ -25,14 +26,14 @@ def z_range(found: Map) -> tuple[int, int]:
     return 2, max(6, 2 * int(np.ceil(found.brain_z.max(initial=0) / 2)))
 
 
-def mosaic(run: Snapshot, found: Map | None) -> str:
+def mosaic(run: Snapshot, found: Map | None, provisional: bool = True) -> str:
     """Axial slices from the bottom up, seen from above: the subject's left is on the left."""
     assert run.brain
     display, under = Display.of(run, run.brain), None
     if run.anatomy and run.protocol.anatomy.in_report:
         t1 = display.turn(run.anatomy.t1.data)
         under = grey(t1, t1[t1 > 0])
-    (left, right), (back, front), (bottom, top) = display.box
+    (left, right), (back, front), _ = display.box
     sizes = voxel_sizes(display.affine)[:2] * (right - left, front - back)
     size = _WIDTH, int(np.clip(_WIDTH * sizes[1] / sizes[0], 20, 2 * _WIDTH))
     drawn = found is not None and len(found.brain_z) > 0
@@ -50,8 +51,8 @@ def mosaic(run: Snapshot, found: Map | None) -> str:
         how = Image.Resampling.BICUBIC if smooth else Image.Resampling.NEAREST
         return np.asarray(Image.fromarray(np.ascontiguousarray(part)).resize(size, how))
 
-    tiles = []
-    for slice_ in _chosen(bottom, top, None if tiers is None else (tiers & 2).sum(axis=(0, 1))):
+    areas, tiles = display.turn(run.brain.mask).sum(axis=(0, 1)), []
+    for slice_ in _chosen(areas, 0 * areas if tiers is None else (tiers & 2).sum(axis=(0, 1))):
         tile = np.repeat(
             plane(display.grey if under is None else under, slice_, True)[..., None], 3, 2
         )
@@ -59,7 +60,7 @@ def mosaic(run: Snapshot, found: Map | None) -> str:
             silent = plane(ruled_out.view(np.uint8), slice_).astype(bool)
             tile[silent] = tile[silent] * _RULED_OUT
             marks = plane(tiers, slice_).astype(np.uint8)
-            faint = marks & 1 > 0
+            faint = (marks & 1 > 0) & provisional
             inner = np.all([np.roll(faint, s, axis) for s in (1, -1) for axis in (0, 1)], axis=0)
             tile[faint & ~inner] = _OUTLINE
             levels, stops = (
@@ -85,14 +86,12 @@ def carpet(run: Snapshot) -> str | None:
     return _png(image.T[::-1])
 
 
-def _chosen(bottom: int, top: int, active: NDArray[np.integer] | None) -> list[int]:
+def _chosen(areas: NDArray[np.integer], active: NDArray[np.integer]) -> list[int]:
     """Of each stretch of slices the most active, so that no region falls between two shown."""
-    stretches = np.array_split(np.arange(bottom, top), min(_SLICES, top - bottom))
+    bottom, top = np.flatnonzero((areas > _RIM * areas.max()) | (active > 0))[[0, -1]]
+    stretches = np.array_split(np.arange(bottom, top + 1), min(_SLICES, top + 1 - bottom))
     return [
-        int(
-            own[active[own].argmax() if active is not None and active[own].any() else len(own) // 2]
-        )
-        for own in stretches
+        int(own[active[own].argmax() if active[own].any() else len(own) // 2]) for own in stretches
     ]
 
 

@@ -1,4 +1,4 @@
-"""Puts the report together."""
+"""Puts a run's report together, from parts that the visit's report uses too."""
 
 from datetime import datetime
 from functools import cache
@@ -11,27 +11,19 @@ from boldstream.algorithms.glm.batch import task_columns
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.results.report import images, words
 from boldstream.service.results.report.plots import LEFT, RIGHT, WIDTH, design_plot, line_plot
-from boldstream.service.storage.summary import Summary
-from boldstream.streaming import Connectivity
+from boldstream.service.storage.summary import ContrastSummary, Summary
+from boldstream.streaming import Connectivity, Map
 
-_MOST_ROWS, _MOST_PAIRS = 25, 6
+# A report needs nothing from outside its file, and runs no script.
+POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
 def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str:
-    seconds = (run.index + 1) * run.tr
-    times = [(row.quality.index + 1) * run.tr for row in run.rows]
-
-    def plot(title: str, lines: dict[str, Any], limit: float | None = None) -> str:
-        return line_plot(title, times, lines, seconds, run.events, limit)
-
     contrasts = [
-        {
-            "name": name,
-            "found": found,
-            "image": run.brain and images.mosaic(run, run.maps[name]),
-            "range": images.z_range(run.maps[name]),
-            "regions": [region for region in found.regions if region.tier == "confirmed"],
-            "growth": plot(
+        contrast_view(run, summary, name, found, run.maps[name], provisional=True)
+        | {
+            "growth": _plot(
+                run,
                 "How the map grew (voxels)",
                 {
                     tier: [row.tiers.get(name, (0, 0))[place] for row in run.rows]
@@ -43,27 +35,26 @@ def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str
     ]
     qualities, settings = [row.quality for row in run.rows], run.protocol
     motion = np.array([q.motion or (np.nan,) * 6 for q in qualities]).reshape(-1, 6).T
-    moves = {"FD": [q.framewise_displacement for q in qualities]}
     plots = [
-        plot("Translation (mm)", dict(zip(("right", "forward", "up"), motion[:3], strict=True))),
-        plot(
+        _plot(
+            run, "Translation (mm)", dict(zip(("right", "forward", "up"), motion[:3], strict=True))
+        ),
+        _plot(
+            run,
             "Rotation (degrees)",
             dict(zip(("pitch", "roll", "yaw"), np.degrees(motion[3:]), strict=True)),
         ),
-        plot("Framewise displacement (mm)", moves, settings.quality.usable_fd_mm),
-        plot("DVARS", {"DVARS": [q.dvars for q in qualities]}),
-        plot("Global signal (% from the start)", {"": [q.signal_drift for q in qualities]}),
+        displacement_plot(run, "Framewise displacement (mm)"),
+        _plot(run, "DVARS", {"DVARS": [q.dvars for q in qualities]}),
+        _plot(run, "Global signal (% from the start)", {"": [q.signal_drift for q in qualities]}),
     ]
     middles = (np.arange(run.index + 1, dtype=np.float64) + 0.5) * run.tr
     conditions, responses = task_columns(run.events, middles, settings.design.hrf)
-    page: str = _template().render(
+    return fill(
+        "report.html",
         run=run,
-        started=datetime.fromisoformat(run.started).astimezone().strftime("%Y-%m-%d %H:%M %Z"),
         verdict=words.verdict(run, summary),
         contrasts=contrasts,
-        most=_MOST_ROWS,
-        most_pairs=_MOST_PAIRS,
-        why_no_names=summary.names and summary.names.why_not,
         plain=None if contrasts or not run.brain else images.mosaic(run, None),
         design=design_plot(conditions, responses, run.tr) if conditions else None,
         figures=words.figures(run),
@@ -74,14 +65,53 @@ def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str
         methods=words.methods(run, summary),
         clock=words.clock,
     )
-    return page
+
+
+def contrast_view(
+    run: Snapshot, summary: Summary, name: str, found: ContrastSummary, map: Map, provisional: bool
+) -> dict[str, Any]:
+    """What ``contrast`` in parts.html shows of a map, which may be a pooled one."""
+    return {
+        "name": name,
+        "found": found,
+        "finding": run.brain and words.finding(run, found),
+        "image": run.brain and images.mosaic(run, map, provisional),
+        "provisional": provisional,
+        "range": images.z_range(map),
+        "regions": [region for region in found.regions if region.tier == "confirmed"],
+        "named_regions": words.region_shares(run, map),
+        "least_effect": run.protocol.detection.least_effect_percent,
+        "why_no_names": summary.names and summary.names.why_not,
+    }
+
+
+def displacement_plot(run: Snapshot, title: str) -> str:
+    moves = {"FD": [row.quality.framewise_displacement for row in run.rows]}
+    return _plot(run, title, moves, run.protocol.quality.usable_fd_mm)
+
+
+def fill(template: str, **values: object) -> str:
+    return str(_templates().get_template(template).render(values))
+
+
+def _plot(run: Snapshot, title: str, lines: dict[str, Any], limit: float | None = None) -> str:
+    times = [(row.quality.index + 1) * run.tr for row in run.rows]
+    return line_plot(title, times, lines, (run.index + 1) * run.tr, run.events, limit)
+
+
+def _local_time(time: str, form: str = "%Y-%m-%d %H:%M %Z") -> str:
+    return datetime.fromisoformat(time).astimezone().strftime(form)
 
 
 @cache
-def _template() -> Any:
+def _templates() -> Any:
     import jinja2  # not while the service starts
 
-    text = (files("boldstream.service.results.report") / "report.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    folder = files("boldstream.service.results.report")
+    loader = jinja2.FunctionLoader(lambda name: (folder / name).read_text(encoding="utf-8"))
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+    )
     environment.filters["mm"] = lambda place: ", ".join(str(round(value)) for value in place)
-    return environment.from_string(text)
+    environment.filters["time"] = _local_time
+    return environment

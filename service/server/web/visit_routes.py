@@ -2,14 +2,19 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import deepcopy
+from pathlib import Path
 
 from msgspec import UNSET, UnsetType
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
+from starlette.responses import HTMLResponse
 from starlette.routing import Route
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import Section
+from boldstream.service.results.report.page import POLICY
+from boldstream.service.results.report.visit_page import render_visit
 from boldstream.service.server.web.context import Context
 from boldstream.service.server.web.replies import body, route
 from boldstream.service.session.visit.progress import as_message
@@ -43,6 +48,7 @@ class VisitRoutes:
         return [
             route("GET", "/api/visits", self._list),
             route("GET", "/api/visits/{id}", self._read),
+            route("GET", "/api/visits/{id}/report", self._report),
             route("POST", "/api/visits", self._begin),
             route("POST", "/api/visits/{id}/runs", self._leave_out),
             route("POST", "/api/visits/{id}/steps", self._decide),
@@ -60,9 +66,23 @@ class VisitRoutes:
         id, current = request.path_params["id"], self._context.session.visits.message
         if id in (CURRENT, current.id):
             return current
+        return as_message(read_visit(self._folder(id)))
+
+    def _report(self, request: Request) -> HTMLResponse:
+        """Made afresh, so that it has the latest decision even if the disk takes nothing."""
+        id = request.path_params["id"]
+        with self._context.locked() as session:
+            store, visit = session.visits.store, deepcopy(session.visits.current)
+        if id not in (CURRENT, visit.id):
+            store.flush()
+            visit = read_visit(self._folder(id))
+        page = render_visit(store.folder(visit.id), visit)
+        return HTMLResponse(page, headers={"Content-Security-Policy": POLICY})
+
+    def _folder(self, id: str) -> Path:
         for folder in visit_folders(self._context.data.root):
             if folder.name == id:
-                return as_message(read_visit(folder))
+                return folder
         raise HTTPException(404, "there is no such visit")
 
     def _begin(self, request: Request) -> Visit:
@@ -93,4 +113,6 @@ class VisitRoutes:
             session.publish_visit()
             message = session.visits.message
         session.visits.store.flush()
+        if message.runs:
+            session.runs.finaliser.report_visit(session.visits.store.folder(message.id))
         return message

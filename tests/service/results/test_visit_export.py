@@ -5,33 +5,18 @@ import os
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
-import msgspec
 import numpy as np
 import pytest
 
+from boldstream.algorithms.errors import InputError
 from boldstream.service.cli.app import run as command
+from boldstream.service.results.export import bids
 from boldstream.service.results.export import visit as module
-from boldstream.service.results.folder.reader import read_snapshot
-from boldstream.service.storage.summary import read_summary
-from boldstream.service.storage.visit_record import VISITS, RunRecord, VisitRecord, write_visit
 from tests import scans
 from tests.handover import FINISHED, headers
-
-
-def visit(data, **runs):
-    """A visit whose runs are copies of a stored one, each with these fields in its record."""
-    records = []
-    for name, fields in runs.items():
-        summary = read_summary(folder := shutil.copytree(FINISHED, data / name))
-        summary.protocol = fields.get("protocol", "tap")
-        summary.write(folder)
-        records.append(RunRecord(id=name, started=summary.started, **{"state": "done"} | fields))
-    record = VisitRecord(id="v", started=records[0].started, runs=records)
-    write_visit(data / VISITS / "v", msgspec.json.encode(record))
-    return data / VISITS / "v"
+from tests.visits import visit
 
 
 @pytest.fixture
@@ -41,19 +26,6 @@ def export(capsys):
         return "".join(capsys.readouterr())
 
     return run
-
-
-@pytest.fixture
-def pooling(monkeypatch):
-    """Run b has a pooled map, which is its own negated."""
-
-    def read(folder):
-        run = read_snapshot(folder)
-        own = run.maps["tapping"]
-        pooled = {"tapping": msgspec.structs.replace(own, brain_z=-own.brain_z)}
-        return replace(run, pooled=pooled, after=["a"]) if run.id == "b" else run
-
-    monkeypatch.setattr(module, "read_snapshot", read)
 
 
 def bids_errors(root):
@@ -68,11 +40,11 @@ def bids_errors(root):
 
 
 @pytest.mark.long
-def test_a_visit_passes_the_validator_and_says_what_is_missing(tmp_path, export, pooling):
+def test_a_visit_passes_the_validator_and_says_what_is_missing(tmp_path, export):
     folder = visit(
         tmp_path,
         a={"state": "repeat", "reason": "too much\tmotion"},
-        b={},
+        b={"after": ["a"]},
         c={"protocol": "t-a-p"},
         moved={"left_out": True},
         dti={"kind": "diffusion"},
@@ -101,6 +73,9 @@ def test_a_visit_passes_the_validator_and_says_what_is_missing(tmp_path, export,
     own, pooled = (scans.image(f"{start}_{x}stat-z_statmap.nii.gz") for x in ("", "runs-pooled_"))
     np.testing.assert_array_equal(pooled, -own)
 
+    report = out / "derivatives/boldstream/sub-01/ses-pre/sub-01_ses-pre_report.html"
+    assert "Pooled from the runs a, b." in report.read_text("utf-8")
+
     assert "already has sub-01" in export(folder, "--out", out, status=2)
     export(tmp_path / "a", "--out", out, "--subject", "02", "--session", "pre")
     assert not bids_errors(out) and not bids_errors(out / "derivatives/boldstream")
@@ -108,20 +83,40 @@ def test_a_visit_passes_the_validator_and_says_what_is_missing(tmp_path, export,
     assert bids_errors(out)
 
 
-def test_a_visit_as_dicom_has_each_result_once(tmp_path, export, pooling):
-    folder = visit(tmp_path, a={}, b={}, c={"protocol": "words"})
+def test_a_visit_as_dicom_has_each_result_once(tmp_path, export):
+    folder = visit(tmp_path, a={}, b={"after": ["a"]}, c={"protocol": "words"})
     said = export(folder, "--dicom", "--out", out := tmp_path / "dicom")
     assert "'a' is part of the pooled maps of run 'b'" in said
-    assert {path.name for path in out.iterdir()} == {"b_tapping", "c_tapping"}
+    assert {path.name for path in out.iterdir() if path.is_dir()} == {"b_tapping", "c_tapping"}
     assert len({file.StudyInstanceUID for file in headers(out)}) == 1
     assert "2 runs pooled" in headers(out / "b_tapping")[0].SeriesDescription
 
 
-def test_a_run_that_was_left_out_does_not_come_back_in_a_pooled_map(tmp_path, export, pooling):
-    folder = visit(tmp_path, a={"left_out": True}, b={})
+def test_a_run_that_was_left_out_does_not_come_back_in_a_pooled_map(tmp_path, export):
+    folder = visit(tmp_path, a={"left_out": True}, b={"after": ["a"]})
     for name, source in (("visit", folder), ("run", tmp_path / "b")):
         assert "they include run 'a'" in export(source, "--dicom", "--out", tmp_path / name)
         assert "pooled" not in headers(tmp_path / name)[0].SeriesDescription
+
+
+def test_the_report_goes_beside_the_dicom_and_overwrites_nothing(tmp_path):
+    folder, out = visit(tmp_path, a={}), tmp_path / "dicom"
+    out.mkdir()
+    (out / "report.html").write_text("another")
+    with pytest.raises(InputError, match=r"would overwrite report\.html"):
+        module.write_dicom(folder, out, [], None, print)
+    (out / "report.html").unlink()
+    module.write_dicom(folder, out, [], None, print)
+    assert headers(out) and "From run a alone." in (out / "report.html").read_text("utf-8")
+
+
+def test_a_data_set_of_an_earlier_release_learns_to_ignore_the_report(tmp_path):
+    (derived := tmp_path / bids.DERIVED).mkdir(parents=True)
+    (derived / ".bidsignore").write_text("*_contrast-*\nnotes.txt")
+    for _ in range(2):
+        bids.describe(tmp_path)
+    lines = (derived / ".bidsignore").read_text().splitlines()
+    assert lines[:2] == ["*_contrast-*", "notes.txt"] and lines.count("*_report.html") == 1
 
 
 def test_what_cannot_be_exported_is_refused(tmp_path, export):

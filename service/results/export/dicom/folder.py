@@ -12,7 +12,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.results.export.dicom.slices import slices_of
 from boldstream.service.results.export.dicom.study import new_study, study_like, with_new_frame
-from boldstream.service.storage.layout import file_names
+from boldstream.service.storage.layout import REPORT, file_names
 from boldstream.streaming import Map
 
 log = logging.getLogger(__name__)
@@ -34,8 +34,12 @@ def write_dicom(
     contrasts: Sequence[str],
     like: Path | None,
     say: Callable[[str], None],
+    report: str | None = None,
 ) -> None:
-    """Write maps of one visit as one study, all or nothing. Several get a folder each."""
+    """Write maps of one visit as one study, all or nothing. Several get a folder each.
+
+    ``report`` is a page to keep beside them.
+    """
     if find_spec("highdicom") is None:
         raise InputError(
             '--dicom needs highdicom: in boldstream\'s folder, run pip install ".[dicom]"'
@@ -49,7 +53,7 @@ def write_dicom(
     folders = list(file_names(labels).values()) if len(chosen) > 1 else [""]
     if series_folders(out):
         raise InputError(f"--out {out}: holds an earlier export; give another folder")
-    for name in folders if len(chosen) > 1 else _SERIES:
+    for name in (*(folders if len(chosen) > 1 else _SERIES), *[REPORT] * bool(report)):
         if (out / name).exists():
             raise InputError(f"--out {out}: would overwrite {name}; give another folder")
     studies = _studies({run.id: run for run, _ in chosen}, like)
@@ -68,6 +72,9 @@ def write_dicom(
                 count = "nothing confirmed, so no navigation series and no segmentation"
             under = "T1" if run.anatomy else "EPI"
             lines.append(f"Wrote {out / folder} ({heading.title(200)}, over the {under}): {count}")
+        if report:
+            Path(staging, REPORT).write_text(report, encoding="utf-8")
+            lines.append(f"Wrote the visit's report as {out / REPORT}")
         for path in Path(staging).iterdir():
             path.rename(out / path.name)
     for line in lines:

@@ -1,0 +1,195 @@
+"""The visit's report: each task's result, what was repeated, and the quality of each run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from boldstream.service.results.report import page, words
+from boldstream.service.results.visit import CountedRun, counted_runs, is_unsaved, results_of
+from boldstream.service.storage.layout import REPORT
+from boldstream.service.storage.visit_record import RunRecord, StepRecord, VisitRecord, read_visit
+from boldstream.streaming.messages.series_kinds import BOLD
+
+
+@dataclass
+class _Task:
+    """A step of the plan, or else the runs of one design. ``runs`` has none that is left out."""
+
+    name: str
+    step: StepRecord | None = None
+    runs: list[RunRecord] = field(default_factory=list)
+
+    @property
+    def outcome(self) -> str:
+        states = {run.state for run in self.runs}
+        if "done" in states:
+            return "done"
+        if self.step and self.step.decision:
+            return self.step.decision
+        return "in progress" if "running" in states else "not done"
+
+
+def keep_report(folder: Path) -> None:
+    """Bring report.html in a visit's folder up to date. This reads all the visit's runs."""
+    visit = None
+    while visit != (latest := read_visit(folder)):  # it can change while the page is made
+        visit = latest
+        (draft := folder / f".{REPORT}").write_text(render_visit(folder, visit), encoding="utf-8")
+        draft.replace(folder / REPORT)
+
+
+def render_visit(folder: Path, visit: VisitRecord) -> str:
+    """The page. ``folder`` is the visit's, which need not have been written yet."""
+    counted = {each.record.id: each for each in counted_runs(folder, visit, lambda _: None)}
+    unsaved = {r.id for r in visit.runs if r.id not in counted and is_unsaved(folder, r)}
+    tasks = _tasks(visit, counted)
+    task_of = {run.id: task.name for task in tasks for run in task.runs}
+    results = [
+        _result(each, visit, task_of)
+        for each in results_of(list(counted.values()), lambda _: None)
+        if each.run.brain
+    ]
+    shown = {id for result in results for id in result["ids"]}
+    doubts = [line for result in results for line in _doubts(result, counted)]
+    doubts += [
+        f"The results of run {run.id} cannot be read, so they are not in this report."
+        for task in tasks
+        for run in task.runs
+        if run.has_reference and run.id not in {*shown, *counted, *unsaved}
+    ]
+    methods = [result["methods"] for result in results]
+    return page.fill(
+        "visit.html",
+        visit=visit,
+        verdict=_verdict(visit, tasks, doubts, sorted(unsaved)),
+        tasks=[
+            (task, [r for r in results if {run.id for run in task.runs} & {*r["ids"]}])
+            for task in tasks
+        ],
+        results=results,
+        repeats=_repeats(visit, results),
+        runs=[_run(run, counted.get(run.id), task_of, run.id in unsaved) for run in visit.runs],
+        shared_methods=[s for s in (methods or [[]])[0] if all(s in other for other in methods)],
+    )
+
+
+def _tasks(visit: VisitRecord, counted: dict[str, CountedRun]) -> list[_Task]:
+    tasks: dict[tuple[str | None, str], _Task] = {
+        (step.name, ""): _Task(step.name, step) for step in visit.steps
+    }
+    for run in visit.runs:
+        if run.kind == BOLD and not run.left_out:
+            name = run.protocol or (run.id in counted and counted[run.id].run.series_name) or run.id
+            if any(task.name == name for task in tasks.values()):
+                name = run.id
+            key = run.step, "" if run.step else run.design
+            tasks.setdefault(key, _Task(name)).runs.append(run)
+    return list(tasks.values())
+
+
+def _result(found: CountedRun, visit: VisitRecord, task_of: dict[str, str]) -> dict[str, Any]:
+    """One run's maps, which may be pooled with those of earlier runs."""
+    run, summary = found.run, found.summary
+    ids = [*run.after, run.id]
+    contrasts = summary.contrasts | {name: summary.pooled[name] for name in run.pooled}
+    maps = run.maps | run.pooled
+    return {
+        "title": ", ".join(dict.fromkeys(task_of[id] for id in ids if id in task_of)),
+        "ids": ids,
+        "run": run,
+        "record": found.record,
+        "replaced_by": _repeat_of(found.record, visit) if found.record.state == "repeat" else None,
+        "contrasts": [
+            page.contrast_view(run, summary, name, each, maps[name], provisional=False)
+            | {"ids": ids if name in run.pooled else [run.id]}
+            for name, each in contrasts.items()
+        ],
+        "methods": words.methods(run, summary),
+    }
+
+
+def _doubts(result: dict[str, Any], counted: dict[str, CountedRun]) -> list[str]:
+    """What casts doubt on a map: a fault in any of its runs, or much motion in all of them."""
+    runs = [counted[id].run for id in result["ids"] if id in counted]
+    lines = [f"Run {run.id}: {line}" for run in runs for line in words.doubts(run)]
+    lines += [
+        f"Run {id} is in a pooled map, but its folder cannot be read, so its faults are not known."
+        for id in result["ids"]
+        if id not in counted
+    ]
+    if all(map(words.is_restless, runs)):
+        lines += [f"Run {run.id}: {words.RESTLESS}" for run in runs]
+    return lines
+
+
+def _verdict(
+    visit: VisitRecord, tasks: Sequence[_Task], doubts: list[str], unsaved: list[str]
+) -> tuple[str, str, list[str]]:
+    """A tone (good, unsure or bad), a headline and its reasons."""
+    lines = [f"Run {id} is not saved yet, so its maps are not in this report." for id in unsaved]
+    for task in tasks:
+        reason = task.runs[-1].reason if task.runs else "It has no run that counts."
+        if task.outcome in ("accepted", "skipped"):
+            lines.append(f"“{task.name}” was {task.outcome} by the operator. {reason or ''}")
+        elif task.outcome != "done":
+            lines.append(f"“{task.name}” is {task.outcome}. {reason or ''}")
+    lines += doubts
+    done = sum(task.outcome == "done" for task in tasks)
+    if unsaved:
+        return "unsure", "The visit is still in progress.", lines
+    if not any(task.runs for task in tasks):
+        return "unsure", "There are no results." if visit.runs else "Nothing is scanned yet.", lines
+    if not any(task.outcome in ("done", "accepted") for task in tasks):
+        return "bad", "No task is done.", lines
+    if done < len(tasks):
+        accepted = sum(task.outcome == "accepted" for task in tasks)
+        return (
+            "unsure",
+            f"Tasks done: {done} of {len(tasks)}{f', and {accepted} accepted' * bool(accepted)}.",
+            lines,
+        )
+    headline = "Every task is done" if len(tasks) > 1 else "The task is done"
+    return (
+        "unsure" if lines else "good",
+        headline + (", with reservations." if lines else "."),
+        lines,
+    )
+
+
+def _repeat_of(run: RunRecord, visit: VisitRecord) -> str | None:
+    return next((other.id for other in visit.runs if other.repeats == run.id), None)
+
+
+def _repeats(visit: VisitRecord, results: Sequence[dict[str, Any]]) -> list[tuple[str, str, str]]:
+    """Each run that fell short or was left out, why, and what came of it."""
+    pooled = {id for result in results if result["run"].pooled for id in result["ids"]}
+    rows = []
+    for run in visit.runs:
+        if run.state == "repeat" or run.left_out:
+            again = _repeat_of(run, visit)
+            sequel = [f"It was repeated as {again}." if again else "It was not repeated."]
+            if run.left_out:
+                sequel.append("It is left out, and no map in this report holds it.")
+            elif run.id in pooled:
+                sequel.append("Its fitted volumes are part of the pooled map.")
+            rows.append((run.id, run.reason or "It was left out.", " ".join(sequel)))
+    return rows
+
+
+def _run(
+    record: RunRecord, found: CountedRun | None, task_of: dict[str, str], unsaved: bool
+) -> dict[str, Any]:
+    outcome = {"running": "in progress", "done": "done", "repeat": "fell short"}[record.state]
+    if record.left_out or record.kind != BOLD:
+        outcome = "left out" if record.left_out else f"{record.kind}, not analysed"
+    elif unsaved and record.state != "running":
+        outcome = "being saved"
+    run = found.run if found and found.run.brain else None
+    return {
+        "record": record,
+        "task": task_of.get(record.id) or record.step or record.protocol,
+        "outcome": outcome,
+        "figures": words.figures(run) if run else {},
+        "plot": run and page.displacement_plot(run, f"{run.id}: framewise displacement (mm)"),
+    }
