@@ -25,9 +25,10 @@ def chromium():
 
 
 @contextmanager
-def opened(browser, url, size=(1280, 720)):
+def opened(browser, url, size=(1280, 720), **options):
     """A page that may raise no error, and load nothing from elsewhere."""
-    page, faults = browser.new_page(viewport=dict(zip(("width", "height"), size, strict=True))), []
+    viewport = dict(zip(("width", "height"), size, strict=True))
+    page, faults = browser.new_page(viewport=viewport, **options), []
     home = "/".join(url.split("/")[:3])
     page.on("pageerror", faults.append)
     page.on("dialog", faults.append)

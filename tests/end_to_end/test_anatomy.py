@@ -64,6 +64,7 @@ def test_live_equals_analyze_and_outlives_a_kill(folder):
             for volume in volumes[:5]:
                 sender.send(volume)
             wait_for(lambda: service.request("/api/runs/current/t1")[0] == 200, 200)
+            page.click("#display summary")
             page.select_option("#underlay", "t1")
             page.click("[data-tab=surface]")
             expect(page.locator("#tab-note")).to_contain_text("Shape from the T1")

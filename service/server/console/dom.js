@@ -9,13 +9,28 @@ export function element(tag, properties = {}, ...children) {
 }
 
 const drawn = new WeakMap();
+const FOCUSABLE = "button, input, [tabindex]";
 
 /** Rebuilds a node only when `key` changes, so that an open menu or a click is not lost. */
 export function rebuild(node, key, children) {
   const text = JSON.stringify(key);
   if (drawn.get(node) === text) return;
   drawn.set(node, text);
+  // Someone at the keyboard keeps their place.
+  const place = [...node.querySelectorAll(FOCUSABLE)].indexOf(document.activeElement);
   node.replaceChildren(...children());
+  if (place >= 0) node.querySelectorAll(FOCUSABLE)[place]?.focus({ preventScroll: true });
+}
+
+/** Sets a node's text if it differs, so that a screen reader says it only once. */
+export function say(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
+export function swatch(background, className = "") {
+  const node = element("i", { className: `swatch ${className}` });
+  node.style.background = background;
+  return node;
 }
 
 export function options(select, pairs, value) {
@@ -30,6 +45,7 @@ export function clock(seconds) {
 }
 
 export const fixed = (value, digits) => (value == null ? "–" : value.toFixed(digits).replace(/^-(?=[0.]*$)/, ""));
+export const millimetres = (place) => `${place.map((value) => fixed(value, 0)).join(", ")} mm`;
 export const count = (value) => value.toLocaleString("en");
 export const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
 

@@ -2,9 +2,12 @@
 
 import { decode } from "./dom.js";
 
+const [WHOLE_WIDTH, NEAR_MIDLINE] = [130, 15]; // mm
+
 export class Grid {
-  constructor({ shape, affine, slice_axis, box, grey }) {
-    Object.assign(this, { shape, affine, box, sliceAxis: slice_axis });
+  constructor({ shape, affine, slice_axis, slice_numbers, box, grey }) {
+    Object.assign(this, { shape, affine, box, sliceAxis: slice_axis, sliceNumbers: slice_numbers });
+    this.size = shape[0] * shape[1] * shape[2];
     this.reference = { shape, levels: decode(grey) };
     this.sizes = [0, 1, 2].map((axis) => Math.hypot(...affine.slice(0, 3).map((row) => row[axis])));
     this.centre = box.map(([start, stop]) => (start + stop) >> 1);
@@ -31,21 +34,28 @@ export class Grid {
     return this.clamp([0, 1, 2].map((axis) => Math.round(det(swapped(axis)) / det(rows))));
   }
 
-  /** Colour levels (0 is none) for the voxels of the tiers `filled`, and marks for the others. */
-  overlay(map, filled) {
-    const size = this.shape[0] * this.shape[1] * this.shape[2];
-    const [levels, outlined] = [new Uint8Array(size), new Uint8Array(size)];
-    const [voxels, z] = [decode(map.voxels, Uint32Array), decode(map.z, Float32Array)];
-    const tiers = decode(map.tiers);
-    const peak = z.reduce((most, value) => Math.max(most, value), 0);
-    const [low, high] = map.range ?? [2, Math.max(6, 2 * Math.ceil(peak / 2))];
-    voxels.forEach((place, i) => {
-      const share = Math.min(Math.max((z[i] - low) / (high - low), 0), 1);
-      if (tiers[i] & filled) levels[place] = 1 + 254 * share;
-      else outlined[place] = 1;
-    });
-    const bits = map.ruled_out ? decode(map.ruled_out_bits) : [];
-    const isRuledOut = (place) => bits[place >> 3] & (128 >> (place & 7));
-    return { levels, outlined, isRuledOut, low, high };
+  /** The side of the head that a voxel is clearly on, if both sides are in the image. */
+  side([x]) {
+    const [start, stop] = this.box[0];
+    const right = (x + 0.5 - (start + stop) / 2) * this.sizes[0];
+    const wholeWidth = (stop - start) * this.sizes[0] >= WHOLE_WIDTH;
+    return wholeWidth && Math.abs(right) > NEAR_MIDLINE ? (right < 0 ? "left" : "right") : null;
+  }
+
+  /** Whether the active voxels that are joined to `start` include one that `wanted` accepts. */
+  reaches(start, isActive, wanted) {
+    const [seen, waiting] = [new Set(), [start]];
+    while (waiting.length) {
+      const voxel = waiting.pop();
+      for (let n = 0; n < 27; n++) {
+        const next = this.clamp(voxel.map((at, axis) => at + (Math.floor(n / 3 ** axis) % 3) - 1));
+        const place = this.place(next);
+        if (seen.has(place) || !isActive(place)) continue;
+        if (wanted(place)) return true;
+        seen.add(place);
+        waiting.push(next);
+      }
+    }
+    return false;
   }
 }

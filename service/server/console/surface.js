@@ -5,6 +5,8 @@ import { $, bitmap, decode, fresh, rem, write } from "./dom.js";
 
 const DEPTH = 12; // mm below the surface from which activation shows through
 const SIDES = [["R", "L"], ["A", "P"], ["S", "I"]];
+const SEEN_FROM = [["the right", "the left"], ["the front", "behind"], ["above", "below"]];
+const TURNS = { ArrowLeft: [-24, 0], ArrowRight: [24, 0], ArrowUp: [0, -24], ArrowDown: [0, 24] };
 const view = { turn: 0.9, tilt: 0.45 };
 
 /** `points` are RAS+ mm from `centre`, `spacing` apart, with outward `normals`. */
@@ -30,12 +32,17 @@ function beneath({ points, normals, centre, to_voxels }, grid) {
 export function drawSurface(scene, surface, redraw) {
   const canvas = $("surface");
   const { context, width, height } = fresh(canvas);
-  canvas.onpointermove = ({ buttons, movementX, movementY }) => {
-    if (!(buttons & 1)) return;
-    view.turn += movementX / 120;
-    view.tilt = Math.min(Math.max(view.tilt + movementY / 120, -1.57), 1.57);
+  const turn = (x, y) => {
+    view.turn += x / 120;
+    view.tilt = Math.min(Math.max(view.tilt + y / 120, -1.57), 1.57);
     redraw();
+    return false;
   };
+  canvas.onpointerdown = canvas.onpointermove = ({ type, buttons, clientX, clientY }) => {
+    if (type === "pointermove" && buttons & 1 && view.held) turn(clientX - view.held[0], clientY - view.held[1]);
+    view.held = [clientX, clientY];
+  };
+  canvas.onkeydown = ({ key }) => !TURNS[key] || turn(...TURNS[key]);
   if (!scene || !surface || !width) return "";
   const { points, normals, radius, spacing } = surface;
   const { places, steps } = (surface.beneath ??= beneath(surface, scene.grid));
@@ -51,12 +58,13 @@ export function drawSurface(scene, surface, redraw) {
       if (facing < -0.2) continue;
       const depth = along(toward, points, i);
       const light = Math.max(0.12 + 0.6 * facing + (0.15 * along(up, normals, i)) / 127 + (0.2 * depth) / radius, 0.08);
-      let level = 0;
+      let tint = 0; // the most opaque colour beneath, and of those the lightest
       for (let k = 0; scene.overlay && k < steps; k++) {
-        level = Math.max(level, scene.overlay.levels[places[(i / 3) * steps + k]] ?? 0);
+        tint = Math.max(tint, scene.overlay.colours[places[(i / 3) * steps + k]] ?? 0);
       }
-      const tint = level ? scene.overlay.palette[level] : 0xe0e0e0;
-      const colour = pixel(...[0, 8, 16].map((shift) => Math.min(((tint >> shift) & 255) * (level ? 0.4 + 0.7 * light : light), 255)));
+      const share = (scene.opacity * (tint >>> 24)) / 255;
+      const mixed = (shift) => share * ((tint >> shift) & 255) * (0.4 + 0.7 * light) + (1 - share) * 224 * light;
+      const colour = pixel(...[0, 8, 16].map((shift) => Math.min(mixed(shift), 255)));
       const corner = Math.floor(side / 2 - along(up, points, i) / spacing - 0.5) * side
         + Math.floor(side / 2 + along(right, points, i) / spacing - 0.5);
       for (const at of [corner, corner + 1, corner + side, corner + side + 1]) {
@@ -74,5 +82,6 @@ export function drawSurface(scene, surface, redraw) {
       write(context, letter, width / 2 + (reach * right[axis]) / length, height / 2 - (reach * up[axis]) / length, "#fff", "center");
     }
   }));
-  return `Shape from the ${surface.source}; activation to ${DEPTH} mm deep. Drag to turn.`;
+  const from = SEEN_FROM.flatMap((ends, axis) => (Math.abs(toward[axis]) > 0.5 ? ends[Number(toward[axis] < 0)] : []));
+  return `Seen from ${from.join(" and ")}. Shape from the ${surface.source}; activation to ${DEPTH} mm deep. Drag to turn.`;
 }

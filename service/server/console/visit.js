@@ -30,18 +30,15 @@ function runItem(run, choose) {
   return element("li", {}, element("label", {}, box, element("strong", {}, ` ${run.id}`), ` · ${note}`));
 }
 
-// An open menu must not stay over the alerts.
-addEventListener("click", ({ target }) => {
-  for (const menu of document.querySelectorAll(".menu[open]")) menu.open = menu.contains(target);
-}, true);
-
 /** `act` posts a body to a path of the API. */
 export function showVisit({ status, connected }, act) {
   const visit = status?.visit;
   const plans = status?.plans ?? [];
   $("visit").hidden = !visit || (!plans.length && !visit.steps.length && visit.runs.length < 2);
-  $("new-visit").hidden = !visit?.runs.length && plans.length < 1;
+  $("new-visit").hidden = status?.running || (!visit?.runs.length && plans.length < 1);
+  $("visit-report").hidden = !visit?.runs.length;
   if (!visit) return;
+  $("visit-report").href = `/api/visits/${encodeURIComponent(visit.id)}/report`;
   // Each request names its visit, so that a late click cannot change the next subject's.
   const post = (part) => (body) => act(`visits/${encodeURIComponent(visit.id)}/${part}`, body);
 
@@ -62,6 +59,4 @@ export function showVisit({ status, connected }, act) {
       $("new-visit").open = false;
       act("visits", { plan });
     })));
-  for (const each of $("new-visit-plans").children) each.disabled = status.running;
-  $("new-visit-note").textContent = status.running ? "Wait until the run has ended." : "The next run begins a new visit.";
 }
