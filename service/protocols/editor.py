@@ -58,7 +58,7 @@ class Opened(Struct):
     read_only: str | None
 
 
-class _Start(NamedTuple):
+class _Original(NamedTuple):
     text: str
     settings: Protocol
     conditions: list[str]
@@ -127,7 +127,7 @@ class ProtocolEditor:
                 self.folder.write(path, found.text, uploads, was)
             return path
 
-    def _start(self, origin: Origin) -> _Start:
+    def _start(self, origin: Origin) -> _Original:
         if origin.protocol is not None:
             if (path := self.folder.find(origin.protocol)) is None:
                 raise SaveConflict(f"protocol {origin.protocol!r} is not in the protocols folder")
@@ -135,14 +135,16 @@ class ProtocolEditor:
             require(origin.paradigm, paradigms(), "paradigm")
             path = paradigms()[origin.paradigm]
         else:
-            return _Start("", Protocol(), [], None)
+            return _Original("", Protocol(), [], None)
         mark, settings = version(path), SettingsFile(path).read(Protocol)
         text, conditions = read_text(path).replace("\u00a0", " "), list(settings.design.blocks)
         if settings.design.events and settings.contrasts:  # names may be written without quotes
             conditions = check_draft(text, self.folder.root, {}).conditions or conditions
-        return _Start(text, settings, conditions, mark)
+        return _Original(text, settings, conditions, mark)
 
-    def _check(self, draft: Draft, name: str, start: _Start) -> tuple[DraftCheck, dict[str, bytes]]:
+    def _check(
+        self, draft: Draft, name: str, start: _Original
+    ) -> tuple[DraftCheck, dict[str, bytes]]:
         form = draft.form
         if sum(len(upload.content) for upload in form.uploads) > MAX_UPLOAD_BYTES:
             raise InputError(

@@ -1,6 +1,7 @@
 """Keeps a library up with the protocol files on disk."""
 
 import logging
+import stat
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -35,7 +36,7 @@ class _Watched:
     def __init__(
         self, path: Path | None, load: Callable[[], Setup], others: Sequence[Path] = ()
     ) -> None:
-        self._path, self._load = path, load
+        self.path, self._load = path, load
         self._files = self._given = [path, *others] if path else list(others)
         self._seen: _Stamps | None = None
         self.setup: Setup | None = None
@@ -51,7 +52,7 @@ class _Watched:
 
     def read(self) -> None:
         before = self._stamps()[: len(self._given)]
-        self._files = [*self._given, *(_needed(self._path) if self._path else ())]
+        self._files = [*self._given, *(_needed(self.path) if self.path else ())]
         # The stamps are from before the reading, so a change during it is seen at the next poll.
         self._seen = before + self._stamps()[len(self._given) :]
         self.still = max(self.still, 1)
@@ -59,7 +60,7 @@ class _Watched:
             self.setup, self.error = self._load(), None
         except Exception as error:  # no file may end the watch
             if not isinstance(error, InputError):
-                log.exception("could not read %s", self._path)
+                log.exception("could not read %s", self.path)
             self.error = str(error)
 
     def _stamps(self) -> _Stamps:
@@ -128,8 +129,9 @@ class ProtocolWatcher:
         """Read a file that is known to be whole, without waiting."""
         with self._lock:
             self._watched.setdefault(path, self._watch(path)).read()
-            if self._default:  # it may be the same file
-                self._default.read()
+            default = self._default
+            if default and default.path and default.path.resolve() == path.resolve():
+                default.read()
             self._collect()
 
     def apply(self) -> bool:
@@ -217,6 +219,8 @@ def named_files(settings: Protocol) -> dict[tuple[str, ...], str | list[str]]:
 
 def _needed(path: Path) -> list[Path]:
     with suppress(InputError, OSError, RuntimeError, ValueError):
+        if not path.is_file():  # a pipe can be read only once
+            return []
         written = named_files(SettingsFile(path).read(Protocol)).values()
         return [beside(path, name) for names in written for name in listed(names)]
     return []
@@ -227,4 +231,6 @@ def _stamp(path: Path) -> tuple[int, int, int] | None:
         status = path.stat()
     except (OSError, ValueError):
         return None
+    if stat.S_ISFIFO(status.st_mode):
+        return 0, 0, 0
     return status.st_mtime_ns, status.st_ctime_ns, status.st_size

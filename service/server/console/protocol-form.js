@@ -78,14 +78,14 @@ export class Fields {
       return { name: name.trim() || usual.slice(0, 100), more: up, less: down, expression };
     });
     const numbers = Object.entries(NUMBERS).map(([id, what]) => [id, number($(id).value, what, id === "volumes")]);
-    const { series, expected } = this;
+    const [series, expected] = [this.series, this.#withPicked];
     return { ...Object.fromEntries(numbers), ...this.answers, series, expected, blocks, contrasts, keep_files: this.keepFiles, uploads: this.#uploads };
   }
 
   /** All that has been entered, to tell whether it has changed. */
   get state() {
     const typed = ["name", "series", ...Object.keys(NUMBERS)].map((id) => $(id).value);
-    return JSON.stringify([typed, this.blocks, this.maps, this.expected, this.answers, this.keepFiles, this.#uploads]);
+    return JSON.stringify([typed, this.blocks, this.maps, this.#withPicked, this.answers, this.keepFiles, this.#uploads]);
   }
 
   /** These files take the place of all the timing so far, and of the answers about it. */
@@ -119,6 +119,13 @@ export class Fields {
     return this.maps.length !== before;
   }
 
+  // A region counts once it is picked, in case the button is forgotten.
+  get #withPicked() {
+    const region = $("region").value;
+    const name = this.opened.regions.includes(region) ? region : $("side").value + region;
+    return region ? [...new Set([...this.expected, name])] : this.expected;
+  }
+
   get #fileNames() {
     return this.keepFiles ? this.opened.timing_files : this.#uploads.map((upload) => upload.name);
   }
@@ -145,10 +152,8 @@ export class Fields {
   }
 
   #addRegion() {
-    const region = $("region").value;
-    if (!region) return $("region").focus();
-    const name = this.opened.regions.includes(region) ? region : $("side").value + region;
-    if (!this.expected.includes(name)) this.expected = [...this.expected, name];
+    if (!$("region").value) return $("region").focus();
+    this.expected = this.#withPicked;
     $("region").value = "";
     this.#update();
   }

@@ -1,6 +1,6 @@
 // The page on which protocols are made: choosing one, checking it as it is typed, and saving it.
 
-import { $, clock, element } from "./dom.js";
+import { $, element } from "./dom.js";
 import { request } from "./link.js";
 import { draw } from "./protocol-drawing.js";
 import { Fields, Slip } from "./protocol-form.js";
@@ -51,12 +51,11 @@ async function open(origin) {
   const opened = await request("protocols/open", origin);
   $("name").value = origin.protocol ?? origin.paradigm ?? "";
   $("notes").textContent = opened.notes;
-  $("refusal").textContent = opened.read_only ? sentence(opened.read_only) : "";
   $("saved").textContent = "";
   fields = new Fields(opened, atlas, changed);
   [untouched, checked] = [fields.state, ""];
   draw($("drawing"), null);
-  $("verdict").replaceChildren();
+  for (const id of ["verdict", "length", "text"]) $(id).replaceChildren();
   view(true);
   changed();
 }
@@ -66,6 +65,7 @@ function changed() {
   [$("save").hidden, $("use").hidden] = [ready, !ready];
   $("save").textContent = protocol === null || protocol === $("name").value ? "Save" : "Save as a new protocol";
   if (!ready) $("saved").textContent = "";
+  $("refusal").textContent = fields.opened.read_only ? sentence(fields.opened.read_only) : "";
   clearTimeout(timer);
   timer = setTimeout(check, checked ? PAUSE : 0);
 }
@@ -97,7 +97,7 @@ function show({ problem, question, doubts, drawing, text, unsent, slip }) {
   $("drawing").classList.toggle("stale", Boolean(problem));
   if (unsent) return;
   draw($("drawing"), drawing);
-  $("length").textContent = drawing ? `Shaded: the task. Line: the response to expect. The run takes about ${clock(drawing.seconds)}.` : "";
+  $("length").textContent = drawing ? "Shaded: the task. Line: the response to expect. Time is in minutes." : "";
   $("text").textContent = text;
 }
 
@@ -110,6 +110,8 @@ async function save() {
   $("save").ariaBusy = "true";
   try {
     await open(await request("protocols", draft()));
+  } catch (error) {
+    throw $("verdict").textContent.includes(said(error)) ? new Slip("Not saved. Mend that first.") : error;
   } finally {
     $("save").ariaBusy = null;
   }

@@ -15,8 +15,8 @@ from boldstream.service.server.web.console_feed import ConsoleFeed
 from boldstream.service.server.web.context import Context
 from boldstream.service.server.web.control_routes import ControlRoutes
 from boldstream.service.server.web.guard import Guard
-from boldstream.service.server.web.region_routes import RegionRoutes
 from boldstream.service.server.web.protocol_routes import ProtocolRoutes
+from boldstream.service.server.web.region_routes import RegionRoutes
 from boldstream.service.server.web.replies import ERRORS, route
 from boldstream.service.server.web.run_routes import RunRoutes
 from boldstream.service.server.web.secondary_routes import SecondaryRoutes

@@ -1,4 +1,6 @@
+import os
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -71,6 +73,17 @@ def test_the_files_that_a_protocol_names_are_followed_and_so_is_the_default(fold
     assert library.default.events[0].onset == library.choose("motor").events[0].onset == 200
     default.unlink()
     assert "default protocol" in after(watcher)[0] and library.choose("site") is library.default
+
+
+def test_a_default_from_a_pipe_is_read_once(folder):
+    out, into = os.pipe()
+    os.write(into, b"volumes = 12")
+    os.close(into)
+    watcher, path = watch(folder), Path(f"/dev/fd/{out}")
+    watcher.follow_default(path, lambda: load_setup(path))
+    watcher.read(folder / "motor.toml")
+    assert after(watcher) == [] and watcher.library.default.protocol.volumes == 12
+    os.close(out)
 
 
 def test_only_a_configured_folder_can_stop_the_start(folder):
