@@ -28,6 +28,8 @@ def check(
         Path | None,
         Option(metavar="F", help="A service's configuration, for its protocols and plans."),
     ] = None,
+    events_unit: options.EventsUnit = None,
+    events_run: options.EventsRun = None,
 ) -> None:
     """Try a protocol before the subject is in the scanner, and draw its design."""
     from boldstream.service.inputs.settings import listed
@@ -44,7 +46,14 @@ def check(
         raise InputError("nothing to check; give a protocol file, or --events")
     if out and out.suffix.lower() != ".svg":
         raise InputError(f"--out {out}: the name must end in .svg")
-    setup = load_setup(file or protocol, events or (), contrast or (), tr)
+    setup = load_setup(
+        file or protocol,
+        events or (),
+        contrast or (),
+        tr,
+        events_unit=events_unit,
+        events_run=events_run,
+    )
     settings, doubts = setup.protocol, []
     if setup.events:
         if settings.tr is None:
@@ -79,7 +88,8 @@ def _check_plans(file: Path | None, config: Path | None) -> None:
     from boldstream.service.server.config import load_config
 
     site = load_config(config)
-    setups = load_folder(Path(site.protocols)) if site.protocols else []
+    folder = site.protocols_folder
+    setups = load_folder(folder) if site.protocols or folder.is_dir() else []
     setups += [load_setup(Path(site.protocol))] if site.protocol else []
     known = {setup.name: setup for setup in setups if setup.name}
     plans = load_plans([file] if file else map(Path, listed(site.plan)), known)

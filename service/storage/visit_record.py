@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.protocols.setup import StoredMask
 from boldstream.service.storage.journal.writer import sync
 from boldstream.service.storage.summary import read_summary
 from boldstream.streaming.messages.series_kinds import BOLD
@@ -72,6 +73,30 @@ class StepRecord(Struct, kw_only=True):
     decision: Decision | None = None  # the operator's, which stands above ``state``
 
 
+class RegionRecord(Struct, frozen=True):
+    """A region that the operator named, on the grid of the run with this id and start."""
+
+    name: str
+    run: str
+    started: str
+    voxels: int
+    mask: StoredMask
+
+
+class T1Record(Struct):
+    """A T1 that ``arrived`` at this Unix time. Its brain is kept as ``file``, beside visit.json.
+
+    ``after`` has the runs before it whose visit was not known yet. It is ``doubtful`` if it may
+    be of the visit before.
+    """
+
+    file: str
+    arrived: float
+    study: str | None = None
+    after: list[str] = []
+    doubtful: bool = False
+
+
 class VisitRecord(Struct, kw_only=True):
     """``study`` is the runs' anonymous label, and ``ended`` is None for the current visit."""
 
@@ -83,6 +108,9 @@ class VisitRecord(Struct, kw_only=True):
     plan: str | None = None
     steps: list[StepRecord] = []
     runs: list[RunRecord] = []  # oldest first
+    regions: list[RegionRecord] = []  # replaced as a whole, for readers on other threads
+    t1: T1Record | None = None
+    new_t1: T1Record | None = None  # one that no run has followed yet
 
 
 def write_visit(folder: Path, text: bytes) -> None:

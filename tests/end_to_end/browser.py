@@ -5,6 +5,7 @@ import shutil
 from contextlib import contextmanager
 
 import pytest
+from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
 
 _QUIET = "gpu quic background-networking component-update sync"
@@ -24,9 +25,10 @@ def chromium():
 
 
 @contextmanager
-def opened(browser, url, size=(1280, 720)):
+def opened(browser, url, size=(1280, 720), **options):
     """A page that may raise no error, and load nothing from elsewhere."""
-    page, faults = browser.new_page(viewport=dict(zip(("width", "height"), size, strict=True))), []
+    viewport = dict(zip(("width", "height"), size, strict=True))
+    page, faults = browser.new_page(viewport=viewport, **options), []
     home = "/".join(url.split("/")[:3])
     page.on("pageerror", faults.append)
     page.on("dialog", faults.append)
@@ -35,3 +37,14 @@ def opened(browser, url, size=(1280, 720)):
     yield page
     page.close()
     assert not faults
+
+
+def assert_accessible(page):
+    """Fail if axe-core finds any violation in what the page shows now."""
+    found = Axe().run(page).response["violations"]
+    faults = [
+        (rule["id"], node["html"], node["failureSummary"])
+        for rule in found
+        for node in rule["nodes"]
+    ]
+    assert not faults, "\n".join(map(str, faults))

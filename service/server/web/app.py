@@ -15,10 +15,13 @@ from boldstream.service.server.web.console_feed import ConsoleFeed
 from boldstream.service.server.web.context import Context
 from boldstream.service.server.web.control_routes import ControlRoutes
 from boldstream.service.server.web.guard import Guard
+from boldstream.service.server.web.protocol_routes import ProtocolRoutes
+from boldstream.service.server.web.region_routes import RegionRoutes
 from boldstream.service.server.web.replies import ERRORS, route
 from boldstream.service.server.web.run_routes import RunRoutes
 from boldstream.service.server.web.secondary_routes import SecondaryRoutes
 from boldstream.service.server.web.visit_routes import VisitRoutes
+from boldstream.service.server.web.volume_routes import VolumeRoutes
 
 _CONSOLE = Path(__file__).parents[1] / "console"
 
@@ -38,11 +41,15 @@ def make_app(context: Context) -> ASGIApp:
         Route("/healthz", health),
         route("GET", "/metrics", scrape),
         route("GET", "/", lambda _: FileResponse(_CONSOLE / "index.html")),
+        route("GET", "/protocols.html", lambda _: FileResponse(_CONSOLE / "protocols.html")),
         Mount("/console", StaticFiles(directory=_CONSOLE)),
         WebSocketRoute("/ws", feed),
         *ControlRoutes(context).routes(),
+        *RegionRoutes(context).routes(),
+        *ProtocolRoutes(context).routes(),
         *RunRoutes(context).routes(),
         *SecondaryRoutes(context).routes(),
         *VisitRoutes(context).routes(),
+        *VolumeRoutes(context).routes(),
     ]
     return Guard(Starlette(routes=routes, exception_handlers=ERRORS), context.access)
