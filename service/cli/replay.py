@@ -52,7 +52,7 @@ def replay(
     structural = None
     if "t1" in setup.files:
         data, affine = read_image(setup.files["t1"])
-        structural = Structural.of("t1", data.astype("f4"), affine)
+        structural = Structural.of("t1", data.astype("f4"), affine, None)
     recording = open_recording(bold, setup.protocol.tr)
     if recording.why_no_map:
         print(recording.why_no_map)
