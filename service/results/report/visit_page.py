@@ -58,7 +58,8 @@ def render_visit(folder: Path, visit: VisitRecord) -> str:
         for run in task.runs
         if run.has_reference and run.id not in {*shown, *counted, *unsaved}
     ]
-    methods = [result["methods"] for result in results]
+    mapped = [result for result in results if result["contrasts"]]
+    methods = [result["methods"] for result in mapped]
     return page.fill(
         "visit.html",
         visit=visit,
@@ -67,7 +68,7 @@ def render_visit(folder: Path, visit: VisitRecord) -> str:
             (task, [r for r in results if {run.id for run in task.runs} & {*r["ids"]}])
             for task in tasks
         ],
-        results=results,
+        mapped=mapped,
         repeats=_repeats(visit, results),
         runs=[_run(run, counted.get(run.id), task_of, run.id in unsaved) for run in visit.runs],
         shared_methods=[s for s in (methods or [[]])[0] if all(s in other for other in methods)],
@@ -135,26 +136,20 @@ def _verdict(
         elif task.outcome != "done":
             lines.append(f"“{task.name}” is {task.outcome}. {reason or ''}")
     lines += doubts
-    done = sum(task.outcome == "done" for task in tasks)
+    done, accepted = map([task.outcome for task in tasks].count, ("done", "accepted"))
     if unsaved:
         return "unsure", "The visit is still in progress.", lines
     if not any(task.runs for task in tasks):
         return "unsure", "There are no results." if visit.runs else "Nothing is scanned yet.", lines
-    if not any(task.outcome in ("done", "accepted") for task in tasks):
+    if not (done or accepted):
         return "bad", "No task is done.", lines
     if done < len(tasks):
-        accepted = sum(task.outcome == "accepted" for task in tasks)
-        return (
-            "unsure",
-            f"Tasks done: {done} of {len(tasks)}{f', and {accepted} accepted' * bool(accepted)}.",
-            lines,
-        )
+        besides = f", and {accepted} accepted" if accepted else ""
+        return "unsure", f"Tasks done: {done} of {len(tasks)}{besides}.", lines
     headline = "Every task is done" if len(tasks) > 1 else "The task is done"
-    return (
-        "unsure" if lines else "good",
-        headline + (", with reservations." if lines else "."),
-        lines,
-    )
+    if lines:
+        return "unsure", f"{headline}, with reservations.", lines
+    return "good", f"{headline}.", []
 
 
 def _repeat_of(run: RunRecord, visit: VisitRecord) -> str | None:
@@ -191,5 +186,5 @@ def _run(
         "task": task_of.get(record.id) or record.step or record.protocol,
         "outcome": outcome,
         "figures": words.figures(run) if run else {},
-        "plot": run and page.displacement_plot(run, f"{run.id}: framewise displacement (mm)"),
+        "plot": run and page.displacement_plot(run, f"FD (mm) in {run.id}"),
     }

@@ -190,7 +190,7 @@ def methods(run: Snapshot, summary: Summary) -> list[str]:
     if run.after:
         sentences.append(
             "Pooled maps combine runs as fixed effects. Each run has its own model, and they share "
-            "one error rate."
+            "one error rate. An F contrast, or one that the earlier runs lack, is not pooled."
         )
     if summary.t1_agreement:
         sentences.append("A T1-weighted image was registered to the run by mutual information.")

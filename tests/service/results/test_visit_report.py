@@ -179,4 +179,4 @@ def test_a_repeats_own_report_tells_its_map_from_the_pooled_one(tmp_path):
     summary.contrasts, summary.pooled = summary.pooled, {}  # as `analyze --after` leaves it
     shown = page.render(read_snapshot(tmp_path / "b", summary), summary, None)
     assert verdict(shown)[1] == "Activation was confirmed together with the earlier run."
-    assert "This map is pooled with a." in shown and "first confirmed" not in shown
+    assert "The maps are pooled with a." in shown and "first confirmed" not in shown
