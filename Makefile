@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: demo test test-all lint validate bench pictures clean
 
-demo: .venv/.run
+demo: .venv/.anatomy
 	$(BIN)/boldstream demo
 
 test: .venv/.dev
@@ -39,7 +39,7 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet -e .
 	@touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.anatomy .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	@echo "Installing boldstream[$*] into .venv (about a minute the first time)"
 	$(BIN)/pip install --quiet -e ".[$*]"
 	@touch $@ .venv/.run

@@ -35,6 +35,8 @@ class SimulatedScanner:
         Maps voxel indices to RAS+ mm.
     settings : ScanSettings
         The task, the motion and the noise.
+    cortex : ndarray of bool, shape (x, y, z), optional
+        The only voxels that can respond. By default the whole of each sphere does.
 
     Attributes
     ----------
@@ -45,7 +47,9 @@ class SimulatedScanner:
         first steady-state volume, so that it is also the movement from the reference.
     """
 
-    def __init__(self, base: F32, affine: F64, settings: ScanSettings) -> None:
+    def __init__(
+        self, base: F32, affine: F64, settings: ScanSettings, cortex: Bools | None = None
+    ) -> None:
         self.settings = settings
         self.affine = np.array(affine, np.float64)
         self.shape: Shape = (base.shape[0], base.shape[1], base.shape[2])
@@ -53,6 +57,7 @@ class SimulatedScanner:
         self.brain = brain_mask(self._base, self.affine)
         self._base *= min(_BRIGHTEST / self._base.max(), 1)
         self._level = float(np.median(self._base[self.brain]))
+        self._responsive = self.brain if cortex is None else self.brain & cortex
         self._regions = [
             (self._inside(sphere), self._course(sphere)) for sphere in settings.spheres
         ]
@@ -80,7 +85,7 @@ class SimulatedScanner:
     def _inside(self, sphere: Sphere) -> Bools:
         world = np.einsum("ia,axyz->xyzi", self.affine[:3, :3], np.indices(self.shape))
         distance = np.linalg.norm(world + self.affine[:3, 3] - sphere.centre, axis=-1)
-        region: Bools = self.brain & (distance <= sphere.radius)
+        region: Bools = self._responsive & (distance <= sphere.radius)
         if not region.any():
             raise InputError(f"the sphere at {sphere.centre} mm misses the brain; move or widen it")
         return region

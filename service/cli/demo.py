@@ -9,17 +9,17 @@ from typer import Option
 
 def demo(
     speed: Annotated[float, Option(min=0, help="Times real time; 0 does not wait.")] = 6.0,
-    volumes: Annotated[int, Option(min=20, max=2000, help="The length of the run.")] = 180,
+    volumes: Annotated[int, Option(min=20, max=2000, help="The planned length of each run.")] = 180,
     http: Annotated[
         str | None, Option(metavar="HOST:PORT", help="[default: 127.0.0.1:8765, or a free port]")
     ] = None,
-    data_dir: Annotated[Path, Option(metavar="D", help="For the run.")] = Path("boldstream-demo"),
+    data_dir: Annotated[Path, Option(metavar="D", help="For the runs.")] = Path("boldstream-demo"),
     linger: Annotated[
         float | None,
         Option(metavar="S", min=0, help="Seconds to stay up afterwards. [default: until Ctrl-C]"),
     ] = None,
 ) -> None:
-    """Run the service, a simulated scanner and the console together."""
+    """Play a simulated visit, with the service and its console."""
     from boldstream.service.cli.demonstration import demonstrate
 
     # In a script there is nobody to press Ctrl-C.

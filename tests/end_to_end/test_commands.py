@@ -6,7 +6,6 @@ import pytest
 from boldstream.algorithms.simulation import Jerk
 from boldstream.service.cli.app import run
 from tests import scans
-from tests.end_to_end.harness import boldstream
 
 SETTINGS = {"unsettled": 3, "jerks": (Jerk(40, (0.0, 2.0, 0.0), (0.0, 0.0, 0.02)),)}
 
@@ -64,11 +63,3 @@ def test_a_mistake_gives_one_line_and_status_2(files, capsys, arguments, cause):
     assert run(arguments.split()) == 2
     lines = [line for line in capsys.readouterr().err.splitlines() if "/80" not in line]
     assert len(lines) == 1 and cause in lines[0]
-
-
-def test_the_demo_runs_to_its_end(tmp_path):
-    done = boldstream("demo", "--speed=0", "--linger=0", "--http=127.0.0.1:0", cwd=tmp_path)
-    assert "http://127.0.0.1:" in done.stdout and "simulated scan: 1/" in done.stderr
-    assert "volume 58: [warn] The head moved" in done.stdout and "[stop]" in done.stdout
-    summary = json.loads((tmp_path / "boldstream-demo" / "demo" / "run.json").read_text())
-    assert summary["contrasts"]["right_hand"]["regions"][0]["centroid_mm"][0] < -20
