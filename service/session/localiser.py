@@ -21,7 +21,6 @@ from boldstream.service.session.state import SessionState
 from boldstream.service.session.visit.visits import Visits
 from boldstream.service.storage.visit_record import RegionRecord, RunRecord, VisitRecord
 from boldstream.streaming import Outbound
-from boldstream.streaming.messages.series_kinds import BOLD
 
 RULE = "localiser"
 _MOST_KEPT = 256  # choices; each holds a reference volume
@@ -40,7 +39,7 @@ class LocaliserWorker:
         self._visit, self._closed = visits.current.id, False
         # A choice can take long, and must not hold up the regions of a run that has begun.
         self._choosing = ThreadPoolExecutor(1, "localiser", lower_priority)
-        self._carrying = ThreadPoolExecutor(1, "carrying", lower_priority)
+        self._carrying = ThreadPoolExecutor(1, "carrying")
         self._choices: dict[Hashable, Future[RunRegion]] = {}
         self._carried: dict[str, tuple[dict[str, Future[RunRegion]], Future[Any]]] = {}
         self._announced: tuple[Hashable, list[Setup]] = None, []
@@ -55,7 +54,7 @@ class LocaliserWorker:
         if state.unplaced or self._closed:
             return None
         if visit.id != self._visit and not any(run.state == "running" for run in visit.runs):
-            self._visit, self._choices = visit.id, {}
+            self._visit, self._choices = visit.id, {}  # nothing of the last subject stays
         running = {run.protocol for run in visit.runs if run.state == "running"}
         due = [state.chosen, self._visits.message.next_protocol]
         coming = self._announced_setups(library) + [
@@ -75,7 +74,8 @@ class LocaliserWorker:
                     known = False
                     continue
                 whose = f"Region {name!r} of {setup.name or 'the next run'}"
-                for text in _forecast(choice, spec.localiser):
+                remedy = f" Run {spec.localiser} {'again' if was_run else 'first'}."
+                for text in _forecast(choice, "" if spec.drawn_on else remedy):
                     standing.add((occasion if is_coming else None, f"{whose} {text}"))
         if not known:
             return None
@@ -90,7 +90,9 @@ class LocaliserWorker:
         run, setup, undecided = live.run, live.run.setup, self._visits.is_undecided(live.run)
         if run.brain is None or not run.is_bold or self._closed:
             return []
-        # The work begins while the heads are compared, but nothing comes of it before that.
+        # A run that is next in line is of this sitting, and only its head is still in doubt.
+        if undecided and self._state.unplaced[0].id != run.id:
+            return []
         visit = self._visits.current if undecided else self._visits.visit_of(run)
         visit = visit or VisitRecord(id="", started=run.started)
         wanted = {
@@ -113,12 +115,17 @@ class LocaliserWorker:
             epi = Image(run.brain.reference, run.affine)
             job = self._carrying.submit(carry, chosen, epi, run.brain.mask)
             self._carried = dict([*list(self._carried.items())[-3:], (run.id, (wanted, job))])
-        if undecided or not (job := self._carried[run.id][1]).done():
+        if not (job := self._carried[run.id][1]).done():
+            return alerts
+        results = {
+            n: c.exception() or job.exception() or job.result()[n] for n, c in wanted.items()
+        }
+        # A region that was carried has proved the head to be the same. A failure proves nothing.
+        if undecided and any(isinstance(each, BaseException) for each in results.values()):
             return alerts
         del self._carried[run.id]
         masks: dict[str, StoredMask] = {}
-        for name, choice in wanted.items():
-            found = choice.exception() or job.exception() or job.result()[name]
+        for name, found in results.items():
             if isinstance(found, BaseException):
                 instead = " The whole brain is searched instead." * (name in setup.search)
                 texts = [f"is left out: {_cause(found)}.{instead}"]
@@ -156,7 +163,7 @@ class LocaliserWorker:
         mask = setup.masks.get(spec.within or "")
         key = repr((spec, within, mask and mask.affine, setup.protocol.anatomy, setup.files))
         ended = [run for run in visit.runs if run.state != "running" and not run.left_out]
-        runs = [r for r in ended if r.protocol == spec.localiser and r.kind == BOLD]
+        runs = [r for r in ended if r.protocol == spec.localiser and r.has_reference]
         facts = visit.id, t1 and t1.file, tuple((run.id, run.minutes) for run in runs)
 
         def job() -> Callable[[], RunRegion]:
@@ -211,9 +218,9 @@ def _snapshot_of(snapshot: Snapshots, id: str, started: str) -> Snapshot:
     raise InputError(f"the folder of run {id} is gone, or cannot be read")
 
 
-def _forecast(choice: Future[RunRegion], localiser: str | None) -> list[str]:
+def _forecast(choice: Future[RunRegion], remedy: str) -> list[str]:
     if error := choice.exception():
-        return [f"cannot be placed: {_cause(error)}. Run {localiser} first."]
+        return [f"cannot be placed: {_cause(error)}.{remedy}"]
     return [f"{doubt}." for doubt in choice.result().doubts]
 
 

@@ -96,7 +96,7 @@ def carry(
             whole = region.mask.sum() * source.sizes.prod() / epi.sizes.prod()
             scanned = float(shares.sum() / whole)
             count = round(whole if scanned > 0.95 else scanned * whole)
-            if not (count := min(max(count, 1), np.count_nonzero(shares > 0.01))):
+            if not (count := min(max(count, 1), int((shares > 0.01).sum()))):
                 raise InputError("none of it is within the scanned brain")
             cut = [f"has only {scanned:.0%} of its volume within the scanned brain"]
             mask = StoredMask.pack(_highest(shares, count), epi.affine)
