@@ -34,6 +34,10 @@ class CatchUp:
         """How many have been analysed again so far."""
         return self._new.volumes if self._new else 0
 
+    @property
+    def total(self) -> int:
+        return self._old.volumes
+
     def is_nearly_level(self) -> bool:
         """Start the work in the background if need be, and tell whether `finish` will be quick."""
         if self._thread.ident is None:

@@ -22,7 +22,7 @@ class ConsoleFeed:
     def __init__(self, context: Context, socket: WebSocket) -> None:
         self._context, self._socket = context, socket
         self._changed = asyncio.Event()
-        self._id: str | None = None
+        self._shown: tuple[str, int] | None = None
         self._rows = 0
         self._events = -1
 
@@ -64,8 +64,8 @@ class ConsoleFeed:
         with suppress(InputError, OSError):
             live = self._context.session.status.run
             run = live.snapshot() if live else self._context.snapshot(status["run"] or "")
-            if run.id != self._id:
-                self._id, self._rows, self._events = run.id, 0, -1
+            if (run.id, run.revision) != self._shown:
+                self._shown, self._rows, self._events = (run.id, run.revision), 0, -1
             start = min(self._rows, len(run.rows))
             update |= {"run": describe.outline(run), "from": start, "rows": run.rows[start:]}
             if len(run.events) != self._events:

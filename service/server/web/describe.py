@@ -12,11 +12,14 @@ _REFUSAL_SHOWN = 30.0  # seconds
 
 def status(context: Context) -> dict[str, Any]:
     session, shown, now = context.session, context.session.status, time.monotonic()
+    live = session.runs.open.get(shown.run_id or "")
+    catch_up = live and live.catch_up
     refused_at, refusal = shown.refusal or (0.0, None)
     return {
         "ready": shown.ready,
         "run": shown.run_id,
         "running": shown.run_id in session.runs.open,
+        "catching_up": catch_up and {"done": catch_up.volumes, "of": catch_up.total},
         "silent_s": shown.heard and round(now - shown.heard, 1),
         "saved": shown.saved,
         "protocols": sorted(session.library.named),
@@ -48,6 +51,7 @@ def outline(run: Snapshot) -> dict[str, Any]:
         "index": run.index,
         "reference_index": run.brain.reference_index if run.brain else None,
         "contrasts": list(run.maps),
+        "revision": run.revision,
         "after": run.after,
         "pooled": list(run.pooled),
         "regions": [name for name, voxels in run.regions.items() if len(voxels)],

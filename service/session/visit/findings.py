@@ -17,16 +17,12 @@ _SHORTEST = 1.0  # minutes, where no length is planned
 
 
 def first_record(run: Run, picked_by_plan: bool) -> RunRecord:
-    protocol = run.setup.protocol
     record = RunRecord(
         id=run.id,
         started=run.started,
-        protocol=run.setup.name,
         kind=run.snapshot().kind,
         study=run.study,
         picked_by_plan=picked_by_plan,
-        expect=listed(protocol.detection.expect),
-        goal_minutes=protocol.quality.goal_minutes,
     )
     note_progress(record, run)
     note_design(record, run)
@@ -35,6 +31,13 @@ def first_record(run: Run, picked_by_plan: bool) -> RunRecord:
 
 def note_design(record: RunRecord, run: Run) -> None:
     """Runs are alike if they have the same protocol, conditions and contrasts."""
+    protocol = run.setup.protocol
+    record.protocol, record.picked_by_plan = (
+        run.setup.name,
+        record.picked_by_plan and not run.revision,
+    )
+    record.expect = listed(protocol.detection.expect)
+    record.goal_minutes = protocol.quality.goal_minutes
     # One protocol can serve several tasks, whose events are then announced.
     setup = run.setup if run.setup.name else run.current_setup()
     contrasts = sorted((n, "".join(e.split())) for n, e in setup.protocol.contrasts.items())
