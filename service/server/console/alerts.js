@@ -3,7 +3,7 @@
 import { askToEnd, askToExtend, inProgress } from "./controls.js";
 import { $, clock, element, rebuild, say } from "./dom.js";
 import { act, choose, known } from "./state.js";
-import { review } from "./timeline.js";
+import { reviewAlert } from "./timeline.js";
 
 const ACTIONS = {
   warn: "Warning", stop: "Can stop", extend: "Extend run", repeat: "Repeat run", reposition: "Reposition",
@@ -22,7 +22,7 @@ function response(run, alert) {
   if (alert.action === "extend" && inProgress(run)) {
     return [`Extend by ${clock(alert.details.extend_s)}`, () => askToExtend(run)];
   }
-  return VISIBLE.includes(alert.rule) && run.reference_index !== null ? ["Show volume", () => review(alert.index)] : [];
+  return VISIBLE.includes(alert.rule) && run.reference_index !== null ? ["Show volume", () => reviewAlert(alert)] : [];
 }
 
 export function showAlerts(run) {
@@ -51,7 +51,7 @@ export function showAlerts(run) {
   rebuild($("alerts"), [key, canReview], () => all.toReversed().map((alert) => {
     const time = alert.index === null ? "" : `${clock((alert.index + 1) * run.tr)} `;
     const head = element("div", { className: "bar" }, element("strong", {}, time + label(alert.action)));
-    if (time && alert.index >= 0 && canReview) head.append(link("Show volume", () => review(alert.index)));
+    if (time && alert.index >= 0 && canReview) head.append(link("Show volume", () => reviewAlert(alert)));
     if (!alert.acknowledged) head.append(link("Acknowledge", () => acknowledge(alert)));
     const item = element("li", { className: alert.acknowledged ? "seen" : "" }, head, worded(alert));
     item.dataset.action = alert.action;

@@ -5,6 +5,7 @@ import { drawParadigm } from "./charts.js";
 import { showControls } from "./controls.js";
 import { $, options } from "./dom.js";
 import { showFindings } from "./findings.js";
+import { resetDisplay } from "./gestures.js";
 import { Resource, listen, runPath } from "./link.js";
 import { wantMaps } from "./maps.js";
 import { showNaming } from "./naming.js";
@@ -27,7 +28,10 @@ drawWith(() => {
   const earlier = chosen.run !== "";
   const run = earlier ? earlierRun.want(runPath(chosen.run), known.edits) : live;
   const identity = run && `${run.id} ${run.started} ${run.revision ?? 0}`;
-  if (identity !== onScreen) forgetRun();
+  if (identity !== onScreen) {
+    forgetRun();
+    resetDisplay();
+  }
   onScreen = identity;
   const runs = savedRuns.want(status?.ready && "runs", `${live?.id} ${status?.saved}`) ?? [];
 
@@ -38,8 +42,10 @@ drawWith(() => {
   showMenus(runs);
   showControls(run, earlier);
   showPanes();
-  const maps = wantMaps(run, runs);
-  showFindings(run, maps);
+  // Until the maps have caught up with a new design, they are those of the wrong one.
+  const mapped = run && !earlier && status.catching_up ? { ...run, contrasts: [], pooled: [], regions: [], catchingUp: true } : run;
+  const maps = wantMaps(mapped, runs);
+  showFindings(mapped, maps);
   showNaming(run, maps);
   showViewer(run, maps, wantVolume(run));
   showTimeline();

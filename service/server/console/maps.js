@@ -7,8 +7,8 @@ import { Resource } from "./link.js";
 import { choose, chosen, imagePath, known, refresh } from "./state.js";
 
 const SHOWN_AT_FIRST = 3;
-const OWN_LAYERS = { "ruled-out": "Confirmed and ruled out" };
-const EXPLORING_LAYERS = { provisional: "Provisional outlines", decreases: "Decreases", unthresholded: "Unthresholded" };
+const OWN_LAYERS = { "ruled-out": "With ruled out" };
+const EXPLORING_LAYERS = { provisional: "With provisional", decreases: "With decreases", unthresholded: "Unthresholded" };
 export const [IS_PROVISIONAL, IS_CONFIRMED] = [1, 2];
 
 /** Adds `active`, which gives each active voxel's tiers and z by its place in the grid. */

@@ -47,7 +47,7 @@ export function drawViews(scene, main, single) {
     const { context, width, height } = paper;
     tiles.set(canvas, []);
     if (!scene || Math.min(width, height) <= 2 * margin) return;
-    const frame = [margin, 0.75 * margin, width - 2 * margin, height - margin];
+    const frame = [margin, 0.75 * margin, width - 2 * margin, height - (axis === 0 ? 1.6 : 1) * margin];
     const tile = new Tile(scene, axis, scene.cursor[axis], frame, scene.zoom);
     tiles.set(canvas, [tile]);
     context.save();
@@ -90,7 +90,7 @@ export function drawMosaic(scene) {
     const faulty = scene.faulty.includes(tile.slice);
     if (faulty || scene.cursor[axis] === tile.slice) {
       Object.assign(context, { strokeStyle: faulty ? "#f2b134" : "#566379", lineWidth: faulty ? 2 : 1 });
-      context.strokeRect(left + 1, top + 1, width - 2, height - 2);
+      context.strokeRect(tile.x + 1, tile.y + 1, tile.columns * tile.dx - 2, tile.rows * tile.dy - 2);
     }
   }
   markSides(canvas, paper, tiles.get(canvas)[0]);

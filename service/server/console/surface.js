@@ -31,7 +31,8 @@ function beneath({ points, normals, centre, to_voxels }, grid) {
 /** Returns a note to show beside the picture. */
 export function drawSurface(scene, surface, redraw) {
   const canvas = $("surface");
-  const { context, width, height } = fresh(canvas);
+  const { context, width, height: whole } = fresh(canvas);
+  const height = whole - 1.5 * rem(); // leaves room for the note
   const turn = (x, y) => {
     view.turn += x / 120;
     view.tilt = Math.min(Math.max(view.tilt + y / 120, -1.57), 1.57);

@@ -86,7 +86,7 @@ export class Tile {
     });
     Object.assign(context, { imageSmoothingEnabled: false, globalAlpha: opacity });
     context.drawImage(image, ...frame);
-    Object.assign(context, { globalAlpha: 1, strokeStyle: overlay.outline, lineWidth: dx > 3 ? 1.5 : 0.8 });
+    Object.assign(context, { globalAlpha: 1, strokeStyle: overlay.outline, lineWidth: dx > 4 ? 2 : 1 });
     context.stroke(edges);
   }
 

@@ -10,8 +10,12 @@ let [run, plot, timer] = [null, null, 0];
 // The volume on screen stays there until the next has come, so that a film does not flicker.
 let [frame, fetching] = [null, false];
 
-export function review(index) {
-  choose({ volume: Math.min(Math.max(index, 0), run.index), playing: false, ...(chosen.volume === null && { place: null }) });
+const review = (index) => choose({ volume: Math.min(Math.max(index, 0), run.index), playing: false });
+
+/** Shows the volume at which an alert was raised, with the views free to go to its faulty slice. */
+export function reviewAlert({ index }) {
+  review(index);
+  choose({ place: null, centre: null });
 }
 
 const leave = () => choose({ volume: null, playing: false });

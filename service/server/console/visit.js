@@ -48,7 +48,8 @@ export function showVisit({ status, connected }, act) {
   rebuild($("visit-runs"), [visit.id, runs], () => visit.runs.map((run) => runItem(run, post("runs"))));
 
   $("visit").dataset.out = visit.can_come_out && connected;
-  $("visit-advice").textContent = $("visit-advice").title = connected ? visit.advice : "";
+  $("visit-advice").textContent = (connected && visit.advice) || "This visit";
+  $("visit-left").hidden = !visit.minutes_left;
   $("visit-left").textContent = visit.minutes_left ? `about ${minutes(visit.minutes_left)} left` : "";
   const count = `${visit.runs.length} run${visit.runs.length === 1 ? "" : "s"}`;
   $("visit-count").textContent = `${count} · ${minutes(visit.usable_minutes)} usable`;

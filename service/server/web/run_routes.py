@@ -53,7 +53,9 @@ class SharedReplies:
 
 class RunRoutes:
     def __init__(self, context: Context) -> None:
-        self._context, self._shared = context, SharedReplies()
+        self._context = context
+        # Courses are slower and read the disk, so maps must not wait behind them.
+        self._maps, self._courses = SharedReplies(), SharedReplies()
 
     def routes(self) -> list[Route]:
         return [
@@ -118,14 +120,14 @@ class RunRoutes:
                 described["ruled_out_bits"] = np.packbits(ruled_out).tobytes()
             return described
 
-        return self._shared.reply(("map", found, whole, run.anatomy is None), reply)
+        return self._maps.reply(("map", found, whole, run.anatomy is None), reply)
 
     def _laterality(self, run: Snapshot, found: Map) -> object:
         if not run.saved or (folder := self._context.data.folder(run.id)) is None:
             return None
         saved = summary.read_summary(folder)
         contrasts = saved.contrasts if found is run.maps[found.contrast] else saved.pooled
-        whole = contrasts[found.contrast].whole_brain
+        whole = contrasts[found.contrast].whole_brain if found.contrast in contrasts else None
         return whole and asdict(whole) | {"side": whole.side}
 
     def _z(self, request: Request) -> Response:
@@ -144,7 +146,7 @@ class RunRoutes:
                 "signed": not parse_contrast(found.contrast, expression, conditions).is_f,
             }
 
-        return self._shared.reply(("z", found), reply)
+        return self._maps.reply(("z", found), reply)
 
     def _course(self, request: Request) -> object:
         run, brain, display = shown(self._context, request)
@@ -177,7 +179,7 @@ class RunRoutes:
 
         # A display stands for the run's brain, and a map for its design.
         state = display, *run.maps.values(), len(run.fitted[0]), len(run.events)
-        return self._shared.reply(("course", *state, z, voxels.tobytes()), reply)
+        return self._courses.reply((*state, z, voxels.tobytes()), reply)
 
     def _report(self, request: Request) -> Response:
         folder = self._context.data.folder(request.path_params["id"])

@@ -36,9 +36,10 @@ class VolumeRoutes:
         run, brain, display = shown(self._context, request)
         index = whole_number(request, "index", "give a volume's index, counted from 0")
         data = self._context.data
-        # The folder moves when the run is saved, and moves back if the run goes on.
-        paths = [folder / records.FILE for folder in (data.workspace(run.id), data.root / run.id)]
-        acquired = any(path.exists() for path in paths * 2)
+        # The folder moves when the run is saved, and back if it goes on, so look twice.
+        folders = (data.workspace(run.id), data.root / run.id) * 2
+        paths = [folder / records.FILE for folder in folders]
+        acquired = any(path.exists() for path in paths)
 
         def read(number: int) -> F32:
             image = _acquired(paths, run.started, number) if acquired else _aligned(brain, number)
@@ -57,7 +58,7 @@ class VolumeRoutes:
 
 
 def _acquired(paths: list[Path], started: str, index: int) -> F32 | None:
-    for path in paths * 2:
+    for path in paths:
         with suppress(OSError, InputError):
             volume = _index_of(path.stat().st_ino, path.parent.name, started).volume(path, index)
             return volume.as_float32() if volume else None
@@ -66,6 +67,7 @@ def _acquired(paths: list[Path], started: str, index: int) -> F32 | None:
 
 @lru_cache(8)
 def _index_of(*_: object) -> JournalIndex:
+    """One index for each journal. The arguments only tell journals apart."""
     return JournalIndex()
 
 
@@ -73,5 +75,9 @@ def _aligned(brain: Brain, index: int) -> F32 | None:
     series = brain.series
     if not brain.reference_index <= index < series.rows or index in series.lost:
         return None
+    values = series.volume(index)
+    # The row of a volume that never came, or could not be aligned, reads as the reference.
+    if index != brain.reference_index and np.array_equal(values, series.reference):
+        return None
     gain = series.reference.sum() / brain.reference[brain.mask].sum()
-    return np.asarray(brain.lattice.image(series.volume(index) / gain), np.float32)
+    return np.asarray(brain.lattice.image(values / gain), np.float32)
