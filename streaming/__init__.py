@@ -4,6 +4,7 @@ from boldstream.algorithms.glm.events import Event
 from boldstream.streaming.client import Client
 from boldstream.streaming.messages.codec import Outbound, decode, decode_result, encode
 from boldstream.streaming.messages.errors import MessageError
+from boldstream.streaming.messages.feedback import Feedback
 from boldstream.streaming.messages.inbound import (
     Inbound,
     Notice,
@@ -36,6 +37,7 @@ __all__ = [
     "Client",
     "Connectivity",
     "Event",
+    "Feedback",
     "Inbound",
     "Map",
     "MessageError",

@@ -29,7 +29,7 @@ class Client(Connection):
     endpoint : str
         The service's ZeroMQ address for results.
     topics : str or iterable of str
-        The topics to receive; by default all but "visit" and "pooled".
+        The topics to receive; by default all but "visit", "pooled" and "feedback".
     key : str or Path, optional
         This client's secret file, from `boldstream keys`.
     """

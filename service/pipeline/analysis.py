@@ -1,7 +1,7 @@
 """All of a run that needs its reference volume: the masks, the model and the maps."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -47,11 +47,13 @@ _LAG = 5.0  # seconds; the response that far ahead has the timing of the task it
 
 @dataclass(frozen=True)
 class AnalysedVolume:
-    """A volume once its maps are made, as quality control and the outputs get it.
+    """A volume as quality control and the outputs get it.
 
     ``raw`` is on the inner grid, and ``confounds`` is its row of the confound table. ``task`` has
     each condition's expected response now and 5 s on, ``[2, conditions]``; ``responses`` has the
     first of those rows by name. A block's response is 1.
+
+    ``maps`` is empty for the early outputs. ``outputs`` has the values of the outputs before.
     """
 
     index: int
@@ -60,11 +62,16 @@ class AnalysedVolume:
     confounds: F64
     task: F64
     responses: dict[str, float]
-    maps: dict[str, ContrastMap]
+    maps: dict[str, ContrastMap] = field(default_factory=dict)
+    outputs: dict[str, float | None] = field(default_factory=dict)
 
 
 class Analysis:
-    """``complain`` is told of a mask that is no use, and of what is done instead.
+    """A run's masks, model and maps. Its outputs are made from this.
+
+    ``complain(fault, remedy)`` is told of a fault in the setup and of what is done instead, and
+    raises InputError in a strict run. ``warn(rule, message)`` raises an alert. ``events`` has the
+    events so far, in the order in which they were added.
 
     ``regions`` has a mask over the lattice for each region of interest, and ``members`` the voxels
     of those that are not empty.
@@ -78,8 +85,11 @@ class Analysis:
         contrasts: Sequence[Contrast],
         defer: Defer,
         complain: Callable[[str, str], None],
+        warn: Callable[[str, str], None],
     ) -> None:
-        self._geometry, self._setup, self._complain = geometry, setup, complain
+        self.geometry, self.setup, self.complain = geometry, setup, complain
+        self.warn, self.defer = warn, defer
+        self.events: list[Event] = []
         protocol, inner = setup.protocol, geometry.inner
         self.protocol, self.reference = protocol, reference
         self.contrasts = {contrast.name: contrast for contrast in contrasts}
@@ -124,6 +134,7 @@ class Analysis:
             self.mapper.hold()
 
     def add_events(self, events: Sequence[Event]) -> None:
+        self.events += events
         self.mapper.add_events(events)
         self._task.add(events)
 
@@ -133,7 +144,7 @@ class Analysis:
             found = self._region(name, masks[name]) if name in masks else None
             self.regions[name] = np.zeros(self.lattice.count, bool) if found is None else found
         self._list_members()
-        if self._search_waits and self.regions.keys() >= {*self._setup.search}:
+        if self._search_waits and self.regions.keys() >= {*self.setup.search}:
             self._search_waits, self.search = False, self._search()
             self.mapper.search_in(self.search)
 
@@ -168,7 +179,7 @@ class Analysis:
 
     def image(self, values: NDArray[Any]) -> NDArray[Any]:
         """A value per lattice voxel as an image on the input's grid, zero outside the brain."""
-        image = self._geometry.blank(values.dtype.type)
+        image = self.geometry.blank(values.dtype.type)
         image.ravel("F")[self._places] = values
         return image
 
@@ -178,7 +189,7 @@ class Analysis:
 
     def table(self, name: str, found: ContrastMap) -> list[Region]:
         """A map's largest regions, confirmed first."""
-        affine = self._geometry.affine
+        affine = self.geometry.affine
         return [
             row
             for tier, regions, means in self._regions_by_tier(name, found)
@@ -187,7 +198,7 @@ class Analysis:
 
     def final_table(self, name: str, found: ContrastMap) -> Callable[[], list[Region]]:
         """A job for any thread that lists all of a map's regions, with their p-values."""
-        affine = self._geometry.affine
+        affine = self.geometry.affine
         tiers = [
             (tier, regions, means, self.mapper.region_p(name, found, tier, regions))
             for tier, regions, means in self._regions_by_tier(name, found)
@@ -205,7 +216,7 @@ class Analysis:
         for tier in TIERS:
             if found.active[tier].any():
                 regions = find_regions(
-                    self.lattice, found.active[tier], found.z, self._geometry.inner.affine
+                    self.lattice, found.active[tier], found.z, self.geometry.inner.affine
                 )
                 change = (
                     found.pooled.effect[regions.members]
@@ -222,43 +233,43 @@ class Analysis:
         self.members |= {n: np.flatnonzero(mask) for n, mask in self.regions.items() if mask.any()}
 
     def _breathing(self) -> BreathingFilter | None:
-        band = self._setup.protocol.quality.breathing_per_min
+        band = self.setup.protocol.quality.breathing_per_min
         try:
-            return BreathingFilter(band, self._geometry.tr) if band else None
+            return BreathingFilter(band, self.geometry.tr) if band else None
         except InputError as error:
-            self._complain(str(error), "Motion is not filtered.")
+            self.complain(str(error), "Motion is not filtered.")
             return None
 
     def _brain(self, reference: F32) -> Bools:
-        inner = self._geometry.inner
-        if self._setup.brain is not None:
+        inner = self.geometry.inner
+        if self.setup.brain is not None:
             try:
-                mask = self._setup.brain.on_grid(inner.shape, inner.affine)
+                mask = self.setup.brain.on_grid(inner.shape, inner.affine)
                 if np.count_nonzero(mask & (reference > 0)) >= _FEWEST_VOXELS:
                     return mask
                 raise InputError("it covers almost none of the image; check its position")
             except InputError as error:
-                self._complain(f"the brain mask: {error}", "The automatic mask is used instead.")
+                self.complain(f"the brain mask: {error}", "The automatic mask is used instead.")
         return brain_mask(reference, inner.affine)
 
     def _region(self, name: str, carried: StoredMask | None = None) -> Bools:
-        inner = self._geometry.inner
+        inner = self.geometry.inner
         try:
-            draw = carried.on_grid if carried else partial(self._setup.region, name)
+            draw = carried.on_grid if carried else partial(self.setup.region, name)
             inside: Bools = self.lattice.take(draw(inner.shape, inner.affine))
             if inside.any():
                 return inside
             raise InputError("it has no voxel in the brain; give it in the scanner's space")
         except InputError as error:
-            searched = name in self._setup.search
-            self._complain(
+            searched = name in self.setup.search
+            self.complain(
                 f"region {name!r}: {error}",
                 "The whole brain is searched instead." if searched else "It is left out.",
             )
             return np.zeros(self.lattice.count, bool)
 
     def _search(self) -> Bools | None:
-        parts = [self.regions[name] for name in self._setup.search]
+        parts = [self.regions[name] for name in self.setup.search]
         if not parts or not all(part.any() for part in parts):
             return None
         return np.asarray(np.any(parts, axis=0))

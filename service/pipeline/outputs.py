@@ -1,11 +1,12 @@
 """Named numbers for each volume, such as a region's signal for feedback.
 
-To add some, write an `Output` and list it in `OUTPUTS`. Its values are then published under
-``outputs`` in the ``quality`` message, and saved as columns of the run's live table.
+To add some, write an `Output` and list its maker in `EARLY` or `LATE`. Its values are then
+published under ``outputs`` in the ``quality`` message, saved in the live table, and open to rules.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -17,13 +18,17 @@ _AT_REST = 0.1  # of a block's response
 
 
 class Output(Protocol):
-    """A source of feedback values for each volume.
+    """A source of values for each volume.
 
     Made once for a run, and then given each volume from the reference on, in order.
     """
 
     def measure(self, volume: AnalysedVolume) -> dict[str, float | None]:
         """This volume's values by name. It may use earlier volumes, but not the clock."""
+
+
+# A maker gives None for a run that does not ask for its output.
+Maker = Callable[[Analysis], Output | None]
 
 
 class PercentChange:
@@ -56,4 +61,20 @@ class PercentChange:
         return changes
 
 
-OUTPUTS: list[Callable[[Analysis], Output]] = [PercentChange]
+# These are measured before the model is fitted, and go out ahead of the maps.
+EARLY: list[Maker] = [
+    PercentChange,
+]
+# These are measured once the maps have gone out.
+LATE: list[Maker] = []
+
+
+def make_outputs(makers: Sequence[Maker], analysis: Analysis) -> list[Output]:
+    return [output for make in makers if (output := make(analysis)) is not None]
+
+
+def measured(outputs: Sequence[Output], volume: AnalysedVolume) -> AnalysedVolume:
+    """The volume with the values of these outputs added, each seeing those before it."""
+    for output in outputs:
+        volume = replace(volume, outputs=volume.outputs | output.measure(volume))
+    return volume

@@ -13,19 +13,19 @@ from boldstream.algorithms.core.arrays import F32
 from boldstream.algorithms.core.lattice import gather
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast
-from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.glm.events import Event, condition_at
 from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.algorithms.preprocessing.preprocessor import Prepared, ReferenceFinder
 from boldstream.service.inputs.events import check_onsets
 from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
 from boldstream.service.pipeline.earlier import EarlierRuns
 from boldstream.service.pipeline.geometry import Geometry
-from boldstream.service.pipeline.outputs import OUTPUTS, Output
+from boldstream.service.pipeline.outputs import EARLY, LATE, Output, make_outputs, measured
 from boldstream.service.pipeline.plan import Plan
 from boldstream.service.pipeline.quality_control import QualityControl
 from boldstream.service.pipeline.region_effects import RegionEffects
 from boldstream.service.protocols.setup import Setup, StoredMask
-from boldstream.streaming import Map, Quality, Volume
+from boldstream.streaming import Feedback, Map, Quality, Volume
 from boldstream.streaming.messages.series_kinds import BOLD, kind_of
 
 
@@ -67,6 +67,7 @@ class Pipeline:
     ) -> None:
         self.run, self.setup, self._defer, self._strict = first.run, setup, defer, strict
         self.problems: list[str] = []
+        self._warnings: list[tuple[str, str]] = []
         self.kind = kind_of(first)
         if self.kind != BOLD and setup.events:
             self._complain(f"the series is {self.kind}, not BOLD", "It gets no map.")
@@ -89,7 +90,8 @@ class Pipeline:
         self.analysis: Analysis | None = None
         self.quality_control: QualityControl | None = None
         self._region_effects: RegionEffects | None = None
-        self._outputs: list[Output] = []
+        self._early: list[Output] = []
+        self._late: list[Output] = []
         self.reference_index: int | None = None
         self.earlier, self.pooled_only = EarlierRuns(), False
         # These describe the latest volume.
@@ -104,7 +106,7 @@ class Pipeline:
         self.quality: dict[int, Quality] = {}
         self.stopwatch = Stopwatch()
 
-    def process(self, volume: Volume) -> Iterator[Map | Quality]:
+    def process(self, volume: Volume) -> Iterator[Feedback | Map | Quality]:
         """Analyse the run's next volume.
 
         Parameters
@@ -114,13 +116,14 @@ class Pipeline:
 
         Yields
         ------
-        Map or Quality
-            A map for each contrast as soon as it is ready, and then the quality figures.
+        Feedback, Map or Quality
+            The feedback, if the protocol has feedback or a decoder; a map for each contrast as
+            soon as it is ready; and then the quality figures.
         """
         yield from self.analyse(volume)
         yield self.measure_quality()
 
-    def analyse(self, volume: Volume) -> Iterator[Map]:
+    def analyse(self, volume: Volume) -> Iterator[Feedback | Map]:
         """Do the first half of `process`: correct motion, fit the model, and detect.
 
         Parameters
@@ -137,7 +140,14 @@ class Pipeline:
         self.prepared = self._prepare(raw)
         self.stopwatch.lap("motion")
         if self.prepared:
-            self._analysed = self._fit(self.index, raw, self.prepared)
+            self._analysed = self._measure_early(self.index, raw, self.prepared)
+        if len(self._early) > 1:  # more than the regions' signals
+            feedback = self._feedback()
+            self.stopwatch.lap("feedback")
+            yield feedback
+            self.stopwatch.lap("publish")
+        if self._analysed:
+            self._fit(self._analysed)
         self.stopwatch.lap("model")
         if not self.has_maps:
             return
@@ -245,6 +255,11 @@ class Pipeline:
         problems, self.problems = self.problems, []
         return problems
 
+    def take_warnings(self) -> list[tuple[str, str]]:
+        """Hand over the rule and the message of each alert that an output has raised."""
+        warnings, self._warnings = self._warnings, []
+        return warnings
+
     def skip_tables_before(self, index: int) -> None:
         """Leave the region tables out of earlier maps, which nobody sees in a recovery.
 
@@ -322,14 +337,24 @@ class Pipeline:
             self._finder = None
         return self.analysis.preprocessor.prepare(voxels) if self.analysis else None
 
-    def _fit(self, index: int, raw: F32, prepared: Prepared) -> AnalysedVolume:
+    def _measure_early(self, index: int, raw: F32, prepared: Prepared) -> AnalysedVolume:
         assert self.analysis
         confounds = self.analysis.confounds.measure(prepared)
-        if not prepared.excluded:
-            self.analysis.fit(index, prepared, confounds, self.plan.horizon)
-            self.plan.fitted(index)
         task, responses = self.analysis.expected_responses(index)
-        return AnalysedVolume(index, raw, prepared, confounds, task, responses, {})
+        volume = AnalysedVolume(index, raw, prepared, confounds, task, responses)
+        return measured(self._early, volume)
+
+    def _feedback(self) -> Feedback:
+        outputs = dict(self._analysed.outputs) if self._analysed else {}
+        value, held = outputs.pop("feedback", None), bool(outputs.pop("feedback_held", None))
+        condition = condition_at(self.plan.events, (self.index + 1) * self.geometry.tr)
+        return Feedback(self.run, self.index, value, held, condition, outputs)
+
+    def _fit(self, volume: AnalysedVolume) -> None:
+        assert self.analysis
+        if not volume.prepared.excluded:
+            self.analysis.fit(volume.index, volume.prepared, volume.confounds, self.plan.horizon)
+            self.plan.fitted(volume.index)
 
     def _begin(self, early: list[tuple[int, F32]]) -> None:
         """Start the analysis, given the volumes up to and including the reference."""
@@ -337,24 +362,25 @@ class Pipeline:
         self.reference_index = first
         setup = msgspec.structs.replace(self.setup, protocol=self.protocol)
         self.analysis = analysis = Analysis(
-            reference, self.geometry, setup, self.contrasts, self._defer, self._complain
+            reference, self.geometry, setup, self.contrasts, self._defer, self._complain, self._warn
         )
         self.quality_control = QualityControl(analysis, self.geometry)
         self._region_effects = RegionEffects(analysis, self.geometry.voxel_mm3)
-        self._outputs = [make(analysis) for make in OUTPUTS]
         analysis.add_events(self.plan.events)
         self._region_effects.add_events(self.plan.events)
+        self._early, self._late = make_outputs(EARLY, analysis), make_outputs(LATE, analysis)
         for index, voxels in early:
             prepared = replace(analysis.preprocessor.prepare(voxels), excluded="settling")
             self.quality[index] = self._basic(index, prepared, self.quality[index].missing)
         analysis.preprocessor.restart()
         prepared = analysis.preprocessor.prepare(reference, is_reference=True)
         basic = self._basic(first, prepared, self.quality[first].missing)
-        self.quality[first] = self._complete(basic, self._fit(first, reference, prepared))
+        self._fit(volume := self._measure_early(first, reference, prepared))
+        self.quality[first] = self._complete(basic, volume)
 
     def _complete(self, basic: Quality, volume: AnalysedVolume) -> Quality:
         assert self.quality_control and self._region_effects
-        outputs = {k: v for output in self._outputs for k, v in output.measure(volume).items()}
+        outputs = measured(self._late, volume).outputs
         return msgspec.structs.replace(
             self.quality_control.measure(basic, volume),
             outputs=outputs,
@@ -393,6 +419,9 @@ class Pipeline:
             except InputError as error:
                 self._complain(str(error), "Its map stays empty until such an event is added.")
         return contrasts
+
+    def _warn(self, rule: str, message: str) -> None:
+        self._warnings.append((rule, message))
 
     def _complain(self, fault: str, remedy: str) -> None:
         if self._strict:

@@ -31,7 +31,7 @@ from boldstream.service.pipeline.snapshot import (
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.runtime import CalibrationThread
 from boldstream.service.storage import aligned_series
-from boldstream.streaming import Alert, Map, Pooled, Quality, RunUpdate, Volume
+from boldstream.streaming import Alert, Feedback, Map, Pooled, Quality, RunUpdate, Volume
 from boldstream.streaming.messages.series_kinds import BOLD
 
 # The other rules take the changing contrast of diffusion or ASL for a fault.
@@ -90,18 +90,21 @@ class Run:
         # One value, so that a reader on another thread gets maps and rows of the same volume.
         self._shown: tuple[int, dict[str, Map], list[Pooled]] = 0, {}, []
 
-    def process(self, volume: Volume) -> Iterator[Map | Pooled | Alert | Quality]:
-        """A volume's maps, then its alerts, and last its quality figures."""
+    def process(self, volume: Volume) -> Iterator[Feedback | Map | Pooled | Alert | Quality]:
+        """A volume's feedback and maps, then its alerts, and last its quality figures."""
         yield from self.analyse(volume)
         yield from self.judge()
 
-    def analyse(self, volume: Volume, arrived: float | None = None) -> Iterator[Map | Pooled]:
-        """A volume's maps, each as soon as it is ready. ``arrived`` is a `perf_counter` time."""
+    def analyse(
+        self, volume: Volume, arrived: float | None = None
+    ) -> Iterator[Feedback | Map | Pooled]:
+        """A volume's feedback and maps, each once ready. ``arrived`` is a `perf_counter` time."""
         pipeline, parcellation = self._pipeline, self.parcellation
         named = parcellation.named if parcellation else lambda found: found
         self._arrived, self._maps, self._pooled = arrived or perf_counter(), {}, []
-        for found in map(named, pipeline.analyse(volume)):
-            self._maps[found.contrast] = found
+        for found in pipeline.analyse(volume):
+            if isinstance(found, Map):
+                found = self._maps[found.contrast] = named(found)
             yield found
         for name in pipeline.pooled:
             both = named(pipeline.map(name, pooled=True))
@@ -114,6 +117,8 @@ class Run:
         quality = replace(pipeline.measure_quality(), late_s=late_s)
         for problem in pipeline.take_problems():
             yield self.warn("setup", problem)
+        for rule, message in pipeline.take_warnings():
+            yield self.warn(rule, message)
         for advice in self._adviser.advise(quality):
             if self.is_bold or advice.rule in _RULES_FOR_ANY_SERIES:
                 yield self.alerts.add(

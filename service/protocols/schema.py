@@ -212,7 +212,12 @@ class Protocol(Section, frozen=True):
                     self.anatomy, region.space
                 ):
                     raise InputError(f"this region needs {region.space} to be set under [anatomy]")
-        check_rules(self.triggers, self.contrasts or ["task"], self.regions)
+        check_rules(self.triggers, self.contrasts or ["task"], self.regions, self._check_output)
+
+    def _check_output(self, name: str) -> None:
+        """Refuse an output that cannot exist. A lab's own analyses may give any other name."""
+        if name.startswith("percent_change_"):
+            require(name.removeprefix("percent_change_"), self.regions, "region")
 
     def _check_within(self, name: str) -> None:
         if name in self.regions:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming.messages import checks, limits
 from boldstream.streaming.messages.errors import MessageError
+from boldstream.streaming.messages.feedback import Feedback
 from boldstream.streaming.messages.headers import (
     BrainMapHeader,
     InboundHeader,
@@ -44,7 +45,7 @@ from boldstream.streaming.messages.visit import Pooled, Visit
 
 VERSION = 1
 Frame = bytes | memoryview
-Outbound = Map | Pooled | Opinion | Quality | Alert | RunState | Connectivity | Visit
+Outbound = Map | Pooled | Opinion | Quality | Alert | RunState | Connectivity | Visit | Feedback
 
 # For each topic, the type of its header and its number of payload frames.
 _Layouts = Mapping[str, tuple[type[msgspec.Struct], int]]
@@ -65,10 +66,12 @@ _OUTBOUND: _Layouts = {
     Connectivity.topic: (Connectivity, 0),
     Visit.topic: (Visit, 0),
     Pooled.topic: (PooledHeader, 3),
+    Feedback.topic: (Feedback, 0),
 }
 TOPICS = tuple(_OUTBOUND)
 # What a client gets unless it asks. Programs that rely on that meet no new kind of message.
-RESULT_TOPICS = tuple(topic for topic in TOPICS if topic not in (Visit.topic, Pooled.topic))
+_OPT_IN = (Visit.topic, Pooled.topic, Feedback.topic)
+RESULT_TOPICS = tuple(topic for topic in TOPICS if topic not in _OPT_IN)
 
 _Z, _BYTE = np.dtype("<f4"), np.dtype("u1")
 _BAD_JSON = (msgspec.DecodeError, UnicodeError, RecursionError)
@@ -221,7 +224,7 @@ def _build_inbound(header: InboundHeader, payload: Sequence[Frame]) -> Inbound:
 
 
 def _build_outbound(
-    header: BrainMapHeader | Quality | Alert | RunState | Connectivity | Visit,
+    header: BrainMapHeader | Quality | Alert | RunState | Connectivity | Visit | Feedback,
     payload: Sequence[Frame],
 ) -> Outbound:
     if not isinstance(header, BrainMapHeader):

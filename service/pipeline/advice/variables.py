@@ -51,6 +51,7 @@ class VariableSource:
             ("dropouts",): len(quality.dropouts),
             ("unreadable",): quality.excluded in UNREADABLE,
         }
+        variables |= {("outputs", name): value for name, value in quality.outputs.items()}
         by_contrast: dict[Name, dict[str, float | None]] = {(n,): {} for n in OF_CONTRAST}
         for name, found in self._maps().items():
             packed = np.packbits(found.active["confirmed"])

@@ -1,7 +1,7 @@
 """A trigger's settings, and those that apply when a protocol says nothing."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Annotated
 
 from msgspec import Meta
@@ -177,7 +177,10 @@ def _scaled(condition: str | None, head_scale: float) -> str | None:
 
 
 def check_rules(
-    given: Mapping[str, Rule], contrasts: Collection[str], regions: Collection[str]
+    given: Mapping[str, Rule],
+    contrasts: Collection[str],
+    regions: Collection[str],
+    check_output: Callable[[str], None] = lambda _: None,
 ) -> None:
     """Raise `SettingError` for a rule that cannot work."""
     for name, rule in given.items():
@@ -196,4 +199,4 @@ def check_rules(
                     for variable in (
                         variables.named_in(text) if key == "message" else Condition(text).names
                     ):
-                        variables.check(variable, contrasts, regions)
+                        variables.check(variable, contrasts, regions, check_output)

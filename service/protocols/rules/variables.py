@@ -1,7 +1,7 @@
 """The variables that a rule may name. docs/reference/triggers.md describes each."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import require
@@ -26,12 +26,22 @@ OF_EFFECT = ("z", "effect_percent", "confirmed", "confirmed_mm3", "ruled_out")
 _FIELD = re.compile(r"\{([^{}]+)\}")
 
 
-def check(name: Name, contrasts: Collection[str], regions: Collection[str]) -> None:
-    """Raise InputError unless a run with these contrasts and regions has this variable."""
+def check(
+    name: Name,
+    contrasts: Collection[str],
+    regions: Collection[str],
+    check_output: Callable[[str], None] = lambda _: None,
+) -> None:
+    """Raise InputError unless a run with these contrasts, regions and outputs has this variable."""
     first, *rest = name
     if first.startswith("provisional"):
         raise InputError("the provisional tier has no error control over a run; use confirmed")
-    require(first, (*OF_QUALITY, *OF_RUN, *OF_EXPECTED, *OF_CONTRAST, "regions"), "variable")
+    known = (*OF_QUALITY, *OF_RUN, *OF_EXPECTED, *OF_CONTRAST, "regions", "outputs")
+    require(first, known, "variable")
+    if first == "outputs":
+        if len(rest) != 1:
+            raise InputError('name one output, as in outputs.feedback or outputs["a name"]')
+        return check_output(rest[0])
     by_contrast = first in OF_CONTRAST
     if first == "regions":
         if len(rest) < 2:
