@@ -259,8 +259,9 @@ def test_the_operators_regions_reach_the_later_runs_of_the_visit_only(tmp_path):
     crash(desk)
 
     desk = service(tmp_path, own)
-    desk.send(*begin(desk, region=name)[:2], RunEnd("next"))
-    assert "protocol's region 'ball' is used" in said(desk)[0]
+    rest = begin(desk, region=name)
+    assert "protocol's region 'ball' is used" in desk.wait_for(lambda: said(desk))[0]
+    desk.send(*rest[:2], RunEnd("next"))
     scan(desk, "stranger", 2)
     assert settle(desk).runs[0].id == "stranger" and not desk.session.visits.current.regions
     desk.finish()
