@@ -67,10 +67,10 @@ def demonstrate(
             visit = _play(server, head, setups, volumes, speed)
             print(f"\nThe visit's report is at {server.http.url}/api/visits/{visit.id}/report")
             print(f"It is kept as {plain(str(server.data.root / VISITS / visit.id / REPORT))}")
-            if linger != 0:
-                until = "until Ctrl-C" if linger is None else f"for {linger:g} s"
-                print(f"The console stays at {server.http.url} {until}", flush=True)
             with suppress(KeyboardInterrupt):
+                if linger != 0:
+                    until = "until Ctrl-C" if linger is None else f"for {linger:g} s"
+                    print(f"The console stays at {server.http.url} {until}", flush=True)
                 server.stop.wait(linger)
         finally:
             server.stop.set()

@@ -89,7 +89,7 @@ def test_the_report_keeps_text_and_sides(tmp_path):
     with chromium() as browser, opened(browser, report.as_uri()) as page:
         expect(page.locator("h1")).to_have_text(name)
         expect(page.locator(".verdict b")).to_have_text("Activation was confirmed.")
-        expect(page.locator("table.words")).to_contain_text("The head moved")
+        expect(page.locator("#alerts")).to_contain_text("The head moved")
         expect(page.locator(".slices span")).to_have_text(["L", "R"])
         assert page.locator("script").count() == 0
         places = page.evaluate("""() => {
