@@ -27,12 +27,14 @@ def analyze(
     ] = None,
     events_unit: options.EventsUnit = None,
     events_run: options.EventsRun = None,
+    analysis: options.Analyses = None,
 ) -> None:
     """Run the live pipeline on a recorded run, without sockets."""
     from msgspec.structs import replace
 
     from boldstream.service.inputs.recording import open_recording
     from boldstream.service.inputs.settings import require
+    from boldstream.service.plugins.installed import open_plugins
     from boldstream.service.protocols.load import load_setup, require_events
     from boldstream.service.results import offline
     from boldstream.streaming import Map, Outbound, Quality
@@ -55,7 +57,10 @@ def analyze(
         print(recording.why_no_map)
         setup = replace(setup, events=None)
     notes: dict[str, str] = {}
-    with progress("analyze", len(recording)) as advance:
+    with (
+        open_plugins(analysis or (), live=False) as plugins,
+        progress("analyze", len(recording)) as advance,
+    ):
 
         def show(result: Outbound) -> None:
             if isinstance(result, Map):
@@ -65,7 +70,13 @@ def analyze(
 
         advance(0, "loading the kernels (compiling takes up to a minute the first time)")
         summary = offline.analyze(
-            recording.volumes(options.run_name(bold)), setup, out, show, spm99, after or ()
+            recording.volumes(options.run_name(bold)),
+            setup,
+            out,
+            show,
+            spm99,
+            after or (),
+            plugins=plugins,
         )
     print_summary(summary)
     print(f"Results are in {plain(str(out))}; open report.html there")

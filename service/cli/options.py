@@ -46,6 +46,10 @@ Detectors = Annotated[
         help="A second opinion: bonferroni, fdr, rft, mrf, ffm, cfcm or wcfcm; repeatable.",
     ),
 ]
+Analyses = Annotated[
+    list[str] | None,
+    Option("--analysis", metavar="F", help="Your own: FILE.py or MODULE:CLASS; repeatable."),
+]
 T1 = Annotated[Path | None, Option("--t1", metavar="F", help="The subject's anatomical image.")]
 To = Annotated[str, Option("--to", metavar="EP", help="The service's input endpoint.")]
 Key = Annotated[

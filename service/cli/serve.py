@@ -40,6 +40,7 @@ def serve(
     ] = None,
     events_unit: options.EventsUnit = None,
     events_run: options.EventsRun = None,
+    analysis: options.Analyses = None,
 ) -> None:
     """Take volumes from a scanner and publish results, until stopped."""
     from msgspec.structs import replace
@@ -59,6 +60,7 @@ def serve(
     given = {name: str(value) for name, value in (flags | paths).items() if value}
     settings = replace(load_config(config), **given)
     settings = replace(settings, insecure=insecure or settings.insecure)
+    settings = replace(settings, analyses=analysis or settings.analyses)
     file = Path(settings.protocol) if settings.protocol else None
 
     def default() -> Setup:
@@ -83,5 +85,7 @@ def serve(
         settings.sources, server.sources.adapters if server.sources else (), strict=True
     ):
         print(f"{source.kind:13}{adapter.place}")
+    for plugin in server.plugins:
+        print(f"analysis     {plugin.name}")
     sys.stdout.flush()
     server.run()

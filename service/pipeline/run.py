@@ -21,6 +21,7 @@ from boldstream.service.pipeline.anatomy.names import Parcellation, TemplateFit
 from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
 from boldstream.service.pipeline.confounds import ConfoundTable
 from boldstream.service.pipeline.earlier import EarlierRuns, Repeat
+from boldstream.service.pipeline.own_analyses import RULE, OwnAnalyses
 from boldstream.service.pipeline.snapshot import (
     Brain,
     FinalContrast,
@@ -28,6 +29,7 @@ from boldstream.service.pipeline.snapshot import (
     Published,
     Snapshot,
 )
+from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.runtime import CalibrationThread
 from boldstream.service.storage import aligned_series
@@ -63,12 +65,14 @@ class Run:
         folder: Path,
         strict: bool = False,
         started: str | None = None,
+        plugins: Sequence[Plugin] = (),
     ) -> None:
         self.id, self.name, self.folder = id, first.run, folder
         self.started = started or datetime.now(UTC).isoformat(timespec="seconds")
         self._background = CalibrationThread()
         self._pipeline = pipeline = Pipeline(first, setup, self._background, strict)
         self._adviser = Adviser(pipeline)
+        self.own_analyses = OwnAnalyses(plugins)
         self.setup, self.tr = pipeline.setup, pipeline.geometry.tr
         self.series_name, self.study, self.affine = first.series, first.study, first.affine
         self.is_bold = pipeline.kind == BOLD
@@ -119,6 +123,12 @@ class Run:
             yield self.warn("setup", problem)
         for rule, message in pipeline.take_warnings():
             yield self.warn(rule, message)
+        own = self.own_analyses.measure(pipeline, quality.outputs)
+        if own.values:
+            quality = replace(quality, outputs=quality.outputs | own.values)
+            pipeline.stopwatch.lap("analyses")
+        for message in own.alerts:
+            yield self.warn(RULE, message)
         for advice in self._adviser.advise(quality):
             if self.is_bold or advice.rule in _RULES_FOR_ANY_SERIES:
                 yield self.alerts.add(
@@ -192,6 +202,7 @@ class Run:
     def close(self) -> None:
         """Stop the run's threads."""
         self._background.close()
+        self.own_analyses.close()
         if self._series:
             self._series.close()
 
@@ -202,10 +213,12 @@ class Run:
         new = Run(self.id, first, setup, self.folder, started=self.started)
         new.revision, new._series_file = self.revision + 1, self.folder / _NEXT_SERIES
         new._series_file.unlink(missing_ok=True)
+        new.own_analyses = OwnAnalyses(original=self.own_analyses)
         return new
 
     def take_over(self, old: "Run") -> list[Alert]:
         """Take the place of the run whose `successor` this is. Gives the alerts to publish."""
+        self.own_analyses, old.own_analyses = old.own_analyses, self.own_analyses
         old.flush()
         old.close()
         if self._series:

@@ -13,6 +13,7 @@ from boldstream.service.pipeline.anatomy.localiser import RunRegion, best_voxels
 from boldstream.service.pipeline.anatomy.results import Coregistration
 from boldstream.service.pipeline.anatomy.subject import Subject, setting_file
 from boldstream.service.pipeline.run import Run
+from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.results.folder.writer import write_results
@@ -28,6 +29,7 @@ def analyze(
     show: Callable[[Outbound], None],
     spm99: bool = False,
     after: Sequence[Path] = (),
+    plugins: Sequence[Plugin] = (),
 ) -> Summary:
     """Analyse a run into ``out``. Earlier results there are replaced only once all went well.
 
@@ -45,7 +47,9 @@ def analyze(
     run = None
     try:
         for volume in volumes:
-            run = run or Run(out.resolve().name, volume, setup, staging, strict=True)
+            run = run or Run(
+                out.resolve().name, volume, setup, staging, strict=True, plugins=plugins
+            )
             for result in run.process(volume):
                 show(result)
             _coregister(run)

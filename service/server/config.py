@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import Section, SettingsFile, beside, listed
+from boldstream.service.plugins.interface import split
 from boldstream.streaming import DEFAULT_INPUT, DEFAULT_OUTPUT
 from boldstream.streaming.adapters.options import Options, read_echo
 
@@ -60,6 +61,7 @@ class Config(Section, frozen=True):
     http_hosts: list[str] = []
     sources: Annotated[list[Source], Meta(max_length=8)] = []
     plan: str | list[str] = []
+    analyses: str | list[str] = []
     keep_days: Annotated[float, Meta(gt=0, le=36_500)] | None = None
     keep_free_gb: Annotated[float, Meta(gt=0, le=1e6)] | None = None
 
@@ -84,8 +86,14 @@ def load_config(path: Path | None) -> Config:
         config,
         sources=sources,
         plan=plans,
+        analyses=[_analysis_beside(path, name) for name in listed(config.analyses)],
         **{k: str(beside(path, v)) for k, v in paths.items() if v},
     )
+
+
+def _analysis_beside(path: Path, name: str) -> str:
+    place, _ = split(name)
+    return f"{beside(path, place)}{name.removeprefix(place)}" if place.endswith(".py") else name
 
 
 def split_address(address: str) -> tuple[str, int]:

@@ -10,7 +10,9 @@ from pathlib import Path
 from time import perf_counter
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline.warm_up import warm_up
+from boldstream.service.plugins.installed import open_plugins
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.protocols.watcher import ProtocolWatcher
@@ -66,6 +68,7 @@ class Server:
         self._webhook: Webhook | None = None
         self._faulted = -math.inf
         with ExitStack() as stack:
+            self.plugins = stack.enter_context(open_plugins(listed(config.analyses), live=True))
             self.subscriber = stack.enter_context(Subscriber(config.input, access.keys))
             self.publisher = stack.enter_context(
                 Publisher(
@@ -82,7 +85,9 @@ class Server:
                 self._webhook = stack.enter_context(closing(webhook))
             waits = (source.patience_s for source in config.sources)
             patience = min([_PATIENCE * config.silence_s, *filter(None, waits)])
-            session = Session(self.data, library, self._publish, config.silence_s, patience, plans)
+            session = Session(
+                self.data, library, self._publish, config.silence_s, patience, plans, self.plugins
+            )
             self._session: Session = stack.enter_context(closing(session))
             self._retention = None
             if config.keep_days or config.keep_free_gb:

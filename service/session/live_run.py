@@ -3,7 +3,7 @@
 import logging
 import math
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from time import perf_counter
@@ -14,6 +14,7 @@ from msgspec import Raw
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.earlier import EarlierRuns
 from boldstream.service.pipeline.run import Run
+from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.results.pooling import earlier_runs
 from boldstream.service.session.arrivals import Arrival, ArrivalClock, ReorderBuffer
@@ -42,8 +43,12 @@ class LiveRun:
 
     journal: JournalWriter
 
-    def __init__(self, folder: Path, began: records.Began, first: Volume) -> None:
-        self.run = Run(folder.name, first, began.setup, folder, started=began.started)
+    def __init__(
+        self, folder: Path, began: records.Began, first: Volume, plugins: Sequence[Plugin] = ()
+    ) -> None:
+        self.run = Run(
+            folder.name, first, began.setup, folder, started=began.started, plugins=plugins
+        )
         self.identity = RunIdentity.of(folder.name, first)
         self.failure: str | None = None
         self.asked_after: list[str] = []  # the runs to pool with, even those that proved unfit
@@ -54,10 +59,12 @@ class LiveRun:
         self._disk_failing, self._disk_alerted = False, -math.inf
 
     @classmethod
-    def begin(cls, folder: Path, first: Volume, setup: Setup) -> Self:
+    def begin(
+        cls, folder: Path, first: Volume, setup: Setup, plugins: Sequence[Plugin] = ()
+    ) -> Self:
         """``first`` must then be given to `journal_volume`, like the rest."""
         began = records.Began(first.run, datetime.now(UTC).isoformat(timespec="seconds"), setup)
-        live = cls(folder, began, first)
+        live = cls(folder, began, first, plugins)
         live.open_journal()
         live.journal.append(began)
         return live
@@ -65,6 +72,7 @@ class LiveRun:
     def open_journal(self, end: int = 0) -> None:
         """Write from this byte on; 0 begins a new journal."""
         self.journal = JournalWriter(self.run.folder / records.FILE, end)
+        self.run.own_analyses.journal_with(self.journal.append)
 
     # The steps of a volume.
 

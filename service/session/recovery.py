@@ -1,11 +1,12 @@
 """Remaking a run from its journal."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.plugins.installed import Plugin
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.storage.journal import records
 from boldstream.service.storage.journal.reader import JournalReader, volume_of
@@ -21,7 +22,7 @@ class Recovered:
     faults: list[str]
 
 
-def replay(folder: Path) -> Recovered:
+def replay(folder: Path, plugins: Sequence[Plugin] = ()) -> Recovered:
     """Apply the records of the journal in this folder again, and open it for more."""
     reader, began, live = JournalReader(folder / records.FILE), None, None
     results: list[Outbound] = []
@@ -30,7 +31,9 @@ def replay(folder: Path) -> Recovered:
             if isinstance(record, records.Began):
                 began = record
             elif began and live is None and isinstance(record, records.Took):
-                live = LiveRun(folder, began, volume_of(record, payload))
+                live = LiveRun(folder, began, volume_of(record, payload), plugins)
+                ahead = JournalReader(reader.path, skim=True)
+                live.run.own_analyses.recall(record for record, _ in ahead)
             if live:
                 live.run.skip_tables_before(answered)
                 # Alerts are not repeated: the open ones reach each client as it connects.

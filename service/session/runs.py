@@ -1,7 +1,7 @@
 """The runs in progress, and how each begins, ends and is taken up again."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.session import matching
@@ -51,9 +52,10 @@ class Runs:
         state: SessionState,
         status: Status,
         visits: Visits,
+        plugins: Sequence[Plugin] = (),
     ) -> None:
         self._data, self._library, self._state, self._status = data, library, state, status
-        self._visits = visits
+        self._visits, self._plugins = visits, plugins
         self.open: dict[str, LiveRun] = {}
         self.finaliser = Finaliser(data)
         self.replayed = 0  # volumes read back from journals so far
@@ -117,7 +119,8 @@ class Runs:
         setup, problems = choose_setup(first, self._state, self._library, planned)
         if replacing:
             setup, problems = replacing.run.current_setup(), []
-        live = LiveRun.begin(self._data.workspace(self._data.new_id(first.run)), first, setup)
+        folder = self._data.workspace(self._data.new_id(first.run))
+        live = LiveRun.begin(folder, first, setup, self._plugins)
         self._add(live, planned is not None)
         yield replace(live.state("started"), index=first.index)
         for problem in problems:
@@ -146,7 +149,7 @@ class Runs:
             if kept := self.finaliser.take_back(id):
                 found = Recovered(kept, [], [])
             else:
-                found = replay(self._data.reopen(id))
+                found = replay(self._data.reopen(id), self._plugins)
                 self.replayed += found.live.run.volumes
         except Exception as error:
             yield from self.set_aside(id, error)

@@ -8,6 +8,7 @@ from time import perf_counter
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.run import Timing
+from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.results.folder.reader import read_alerts
@@ -64,12 +65,13 @@ class Session:
         silence: float,
         patience: float,
         plans: Sequence[VisitPlan] = (),
+        plugins: Sequence[Plugin] = (),
     ) -> None:
         self._data, self._sink, self._silence = data, publish, silence
         self.lock, self.library = threading.Lock(), library
         self.status, self.state = Status(), SessionState(data.state_file)
         self.visits = Visits(data, self.state, plans)
-        self.runs = Runs(data, library, self.state, self.status, self.visits)
+        self.runs = Runs(data, library, self.state, self.status, self.visits, plugins)
         self.secondary = SecondaryAnalyses(self.runs.snapshot, self.status.changed)
         self._coregistration = CoregistrationWorker(self.visits)
         self._localiser = LocaliserWorker(self.visits, self.state, self.runs.snapshot)

@@ -52,6 +52,15 @@ class Answered(_Record, frozen=True, tag="answered"):
     latency_ms: float | None
 
 
+class Measured(_Record, frozen=True, tag="measured", omit_defaults=True):
+    """What a lab's own analyses gave for a volume. ``off`` names those that were switched off."""
+
+    index: int
+    values: dict[str, float | None] = {}
+    alerts: list[str] = []
+    off: list[str] = []
+
+
 class Raised(_Record, frozen=True, tag="raised"):
     """An alert that no rule raised, and that the volumes would not bring about again."""
 
@@ -108,6 +117,7 @@ Record = (
     | Updated
     | Skipped
     | Answered
+    | Measured
     | Raised
     | Placed
     | BuiltOn
