@@ -73,13 +73,12 @@ def _dicom(
     source: Path, out: Path | None, contrasts: list[str], like: Path | None, address: str | None
 ) -> None:
     from boldstream.service.results.export import visit
-    from boldstream.service.results.export.dicom.folder import write_dicom
     from boldstream.service.results.export.dicom.send import Archive, send
 
     archive = None if address is None else Archive.parse(address)
     if out:
         _check_source(source)
-        write_dicom(visit.results(source, _say), out, contrasts, like, _say)
+        visit.write_dicom(source, out, contrasts, like, _say)
     if archive:
         send(out or source, archive, _say)
 

@@ -22,7 +22,7 @@ from boldstream.service.inputs.recording import open_recording
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.pipeline.advice.adviser import Adviser
 from boldstream.service.protocols.setup import Setup
-from boldstream.streaming import Map, Volume
+from boldstream.streaming import Map, Quality, Volume
 
 VOXELWISE = 1e9  # an s so large that neighbours count for nothing
 _BOX = (6, 6, 4)
@@ -76,9 +76,9 @@ def analyse(volumes: Iterable[Volume], setup: Setup) -> History:
         for result in pipeline.process(volume):
             if isinstance(result, Map):
                 outcome.add(result)
-                continue
-            for advice in adviser.advise(result):
-                outcome.rules.setdefault(advice.rule, result.index)
+            elif isinstance(result, Quality):
+                for advice in adviser.advise(result):
+                    outcome.rules.setdefault(advice.rule, result.index)
     return outcome
 
 

@@ -46,7 +46,7 @@ class _Choice(Section, frozen=True):
     protocol: str | None
 
 
-class _Design(Section, frozen=True):
+class _NewDesign(Section, frozen=True):
     protocol: str
 
 
@@ -110,7 +110,7 @@ class ControlRoutes:
         return {"ended": None}
 
     def _redesign(self, request: Request) -> object:
-        name = body(request, _Design).protocol
+        name = body(request, _NewDesign).protocol
         with self._context.locked() as session:
             target = self._target(session, request, prefer_open=True)
             if not isinstance(target, LiveRun):
