@@ -70,6 +70,9 @@ def check(
         "contrasts": [f"{name} = {text}" for name, text in settings.contrasts.items()]
         or ["task = all conditions against baseline"] * bool(setup.events),
         "regions": list(settings.regions),
+        "run first": sorted(
+            {r.localiser for r in settings.regions.values() if r.localiser and not r.drawn_on}
+        ),
         "own rules": list(settings.triggers),
     }
     for name, values in facts.items():
