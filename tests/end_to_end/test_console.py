@@ -256,6 +256,7 @@ def test_the_keyboard_moves_zooms_and_enlarges_and_a_click_still_finds_its_voxel
     for key in "++++":
         page.press("#axial", key)
     centred = pixels(page, "warm", until=lambda found: found["count"] > 4 * small)
+    expect(page.locator("#coronal")).to_have_attribute("data-side", "left")
     page.press("#axial", "Shift+ArrowRight")
     pixels(page, "warm", until=lambda found: found["x"] < centred["x"] - 0.05)
     page.press("#axial", "Enter")

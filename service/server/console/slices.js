@@ -59,10 +59,11 @@ export function drawViews(scene, main, single) {
     context.restore();
     markSides(canvas, paper, tile, Math.max(tile.x - margin, 0));
     write(context, ENDS[tile.v][1], width / 2, Math.max(tile.y, frame[1]) - 0.33 * margin, undefined, "center");
-    // A sagittal slice looks the same on both sides of the head.
-    const side = (canvas.dataset.side = (axis === 0 && scene.grid.side(scene.cursor)) || "");
+    // A sagittal slice looks the same on both sides of the head, and a zoomed one may show only one.
+    const cropped = axis !== 0 && tile.columns * tile.dx > frame[2] + 1;
+    const side = (canvas.dataset.side = ((axis === 0 || cropped) && scene.grid.side(tile.middle.map(Math.floor))) || "");
     context.font = `bold ${rem()}px system-ui, sans-serif`;
-    if (side) caption(context, `Through the ${side} side`, width / 2, height - 0.7 * rem());
+    if (side) caption(context, `${cropped ? "Zoomed on" : "Through"} the ${side} side`, width / 2, height - 0.7 * rem());
   });
 }
 

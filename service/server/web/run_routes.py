@@ -45,7 +45,7 @@ class SharedReplies:
     def reply(self, key: Hashable, make: Callable[[], object]) -> Response:
         # All consoles ask at the same moment, so the others wait for the first one's answer.
         with self._lock:
-            text = self._replies[key] = self._replies.pop(key, None) or as_json(make())
+            text = self._replies[key] = self._replies.pop(key, b"") or as_json(make())
             if len(self._replies) > _KEPT_REPLIES:
                 del self._replies[next(iter(self._replies))]
         return Response(text, media_type="application/json")

@@ -3,8 +3,10 @@
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.routing import Route
@@ -47,6 +49,7 @@ class VolumeRoutes:
                 raise HTTPException(404, f"volume {number + 1} was not kept")
             return display.turn(np.nan_to_num(image))
 
+        levels: NDArray[Any]
         reply = {"index": index, "shape": display.shape, "acquired": acquired}
         if request.query_params.get("show") == "change":
             change = (read(index) - read(max(index - 1, 0))) * (100 / display.median)
