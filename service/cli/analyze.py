@@ -27,6 +27,7 @@ def analyze(
     ] = None,
     events_unit: options.EventsUnit = None,
     events_run: options.EventsRun = None,
+    decoder: options.Decoder = None,
     analysis: options.Analyses = None,
 ) -> None:
     """Run the live pipeline on a recorded run, without sockets."""
@@ -48,6 +49,7 @@ def analyze(
         events_unit=events_unit,
         events_run=events_run,
         bold=bold,
+        decoder=decoder,
     ).with_detectors(detector or ())
     spm99 = noise is not None
     require((noise or "spm99").lower(), ["spm99"], "batch noise model")

@@ -20,6 +20,7 @@ from boldstream.service.cli import (
     keys,
     replay,
     serve,
+    train,
     validate,
 )
 from boldstream.service.cli.output import plain
@@ -41,6 +42,7 @@ for command in (
     analyze.analyze,
     adapters.convert,
     compare.compare,
+    train.train,
     export.export,
     keys.keys,
     health.health,

@@ -50,6 +50,10 @@ Analyses = Annotated[
     list[str] | None,
     Option("--analysis", metavar="F", help="Your own: FILE.py or MODULE:CLASS; repeatable."),
 ]
+Decoder = Annotated[
+    Path | None,
+    Option("--decoder", metavar="MODEL", help="From `boldstream train`; decodes each volume."),
+]
 T1 = Annotated[Path | None, Option("--t1", metavar="F", help="The subject's anatomical image.")]
 To = Annotated[str, Option("--to", metavar="EP", help="The service's input endpoint.")]
 Key = Annotated[

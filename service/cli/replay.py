@@ -24,6 +24,7 @@ def replay(
     t1: options.T1 = None,
     events_unit: options.EventsUnit = None,
     events_run: options.EventsRun = None,
+    decoder: options.Decoder = None,
 ) -> None:
     """Send a recorded run to the service, as a scanner would."""
     import msgspec
@@ -48,6 +49,7 @@ def replay(
         events_unit=events_unit,
         events_run=events_run,
         bold=bold,
+        decoder=decoder,
     )
     structural = None
     if "t1" in setup.files:
@@ -58,7 +60,7 @@ def replay(
         print(recording.why_no_map)
     check_onsets(setup.events or (), len(recording) * recording.tr, "the events")
     start = RunStart(name, setup.events, tr=tr, contrasts=setup.protocol.contrasts or None)
-    if protocol:
+    if protocol or decoder:
         start = RunStart(name, setup=msgspec.to_builtins(msgspec.structs.replace(setup, files={})))
     with progress(f"replay to {to}", len(recording)) as advance:
         advance(0, "waiting for the service")

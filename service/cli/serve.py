@@ -40,6 +40,7 @@ def serve(
     ] = None,
     events_unit: options.EventsUnit = None,
     events_run: options.EventsRun = None,
+    decoder: options.Decoder = None,
     analysis: options.Analyses = None,
 ) -> None:
     """Take volumes from a scanner and publish results, until stopped."""
@@ -65,12 +66,18 @@ def serve(
 
     def default() -> Setup:
         return load_setup(
-            file, events or (), contrast or (), tr, events_unit=events_unit, events_run=events_run
+            file,
+            events or (),
+            contrast or (),
+            tr,
+            events_unit=events_unit,
+            events_run=events_run,
+            decoder=decoder,
         ).with_detectors(detector or ())
 
     library, folder = ProtocolLibrary(Setup()), settings.protocols_folder
     watcher = ProtocolWatcher(library, folder, bool(settings.protocols), detector or ())
-    watcher.follow_default(file, default, events or ())
+    watcher.follow_default(file, default, [*(events or ()), *filter(None, [decoder])])
     plans = load_plans(plan or map(Path, listed(settings.plan)), library.named)
     watcher.keep(plans)
     start_logging(settings.log_format)

@@ -13,6 +13,7 @@ import numpy as np
 
 from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
+from boldstream.service.pipeline.decoding import decoding
 
 _AT_REST = 0.1  # of a block's response
 
@@ -64,6 +65,7 @@ class PercentChange:
 # These are measured before the model is fitted, and go out ahead of the maps.
 EARLY: list[Maker] = [
     PercentChange,
+    decoding,
 ]
 # These are measured once the maps have gone out.
 LATE: list[Maker] = []

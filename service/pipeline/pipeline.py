@@ -18,6 +18,7 @@ from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.algorithms.preprocessing.preprocessor import Prepared, ReferenceFinder
 from boldstream.service.inputs.events import check_onsets
 from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
+from boldstream.service.pipeline.decoding import Decoding
 from boldstream.service.pipeline.earlier import EarlierRuns
 from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.pipeline.outputs import EARLY, LATE, Output, make_outputs, measured
@@ -223,6 +224,18 @@ class Pipeline:
         assert self.analysis
         self.earlier, self.pooled_only, self.pooled = earlier, pooled_only, {}
         self.analysis.mapper.build_on(earlier.contrasts)
+
+    def decode_with(self, model: bytes | None) -> None:
+        """Give another model to a run whose protocol has a decoder, and which has its reference.
+
+        Parameters
+        ----------
+        model : bytes or None
+            The content of a model's file, or None to stop decoding.
+        """
+        for output in self._early:
+            if isinstance(output, Decoding):
+                output.use(model)
 
     @property
     def placing_due(self) -> bool:

@@ -38,7 +38,7 @@ from boldstream.streaming.messages.series_kinds import BOLD
 
 # The other rules take the changing contrast of diffusion or ASL for a fault.
 _RULES_FOR_ANY_SERIES = ("missing", "late")
-_ALERTS_ON_THE_SETUP = ("setup", "no_events", "anatomy", "pooling")
+_ALERTS_ON_THE_SETUP = ("setup", "no_events", "anatomy", "pooling", "decoder")
 _NEXT_SERIES = ".next-series.i16"
 
 
@@ -83,6 +83,7 @@ class Run:
         self.template_fit: TemplateFit | None = None  # from the reference on
         self.timing: Timing | None = None  # of the latest volume
         self.revision = 0  # how often the run has been given another design
+        self.trained_on: list[str] | None = None  # the runs from which its decoder was asked for
         self._series_file = folder / aligned_series.FILE
         self._rows: list[Published] = []
         self._series: aligned_series.AlignedSeriesWriter | None = None
@@ -246,6 +247,10 @@ class Run:
         """See `Pipeline.build_on`."""
         self._pipeline.build_on(earlier, pooled_only)
         self._shown = *self._shown[:2], []
+
+    def decode_with(self, model: bytes | None, runs: list[str] | None) -> None:
+        self._pipeline.decode_with(model)
+        self.trained_on = runs
 
     # Anatomy.
 

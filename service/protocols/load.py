@@ -12,7 +12,8 @@ from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.events import MissingChoice, check_onsets, read_run
 from boldstream.service.inputs.recording import open_recording
 from boldstream.service.inputs.settings import SettingError, SettingsFile, at, beside, listed
-from boldstream.service.protocols.schema import MNI152, Protocol
+from boldstream.service.protocols.decoder_file import read_model
+from boldstream.service.protocols.schema import MNI152, DecoderSettings, Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming.files.images import read_mask
 from boldstream.streaming.messages import checks, limits
@@ -32,6 +33,7 @@ def load_setup(
     events_unit: str | None = None,
     events_run: int | None = None,
     bold: Path | None = None,
+    decoder: Path | None = None,
 ) -> Setup:
     """Read a protocol, its files and the options that override it, or raise InputError.
 
@@ -55,6 +57,8 @@ def load_setup(
         The run to take from timing files that hold several, instead of the protocol's.
     bold : Path, optional
         The recording, whose TR is used for times in volumes if no other is set.
+    decoder : Path, optional
+        A model from ``boldstream train``, instead of the protocol's decoder.
 
     Returns
     -------
@@ -79,7 +83,8 @@ def load_setup(
             found = _design(settings, protocol, events, expressions, open_recording(bold).tr)
         setup = _with_files(*found, protocol)
         setup = setup.overridden(contrasts=_named(contrasts), tr=tr)
-        setup.protocol.check()
+        setup = _with_decoder(setup, protocol, decoder)
+        setup.protocol.check(setup.decoded)
         setup.check_contrasts()
     except MissingChoice as error:
         source = "" if events else f"{protocol}: "
@@ -160,6 +165,16 @@ def _with_files(settings: Protocol, events: list[Event] | None, path: Path | Non
                 found = read_mask(beside(path, region.mask), listed(region.label))
                 masks[name] = StoredMask.pack(*found)
     return Setup(path.stem, settings, events, brain, masks, _anatomy_files(settings, path))
+
+
+def _with_decoder(setup: Setup, path: Path | None, given: Path | None) -> Setup:
+    if given:
+        protocol = replace(setup.protocol, decoder=DecoderSettings(given.name))
+        return replace(setup, protocol=protocol, decoder=read_model(given))
+    if path and (wanted := setup.protocol.decoder) and wanted.model:
+        with at("decoder", "model"):
+            return replace(setup, decoder=read_model(beside(path, wanted.model)))
+    return setup
 
 
 def _anatomy_files(settings: Protocol, path: Path) -> dict[str, str]:

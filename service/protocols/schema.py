@@ -1,5 +1,7 @@
 """The settings of a protocol file. docs/reference/protocol.md describes each."""
 
+from collections.abc import Collection
+from functools import partial
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -157,6 +159,22 @@ class ConnectivitySettings(Section, frozen=True):
     every_s: NotNegative = 10.0
 
 
+class DecoderSettings(Section, frozen=True):
+    """A ``model`` file, or the protocols of the visit's runs that one is trained on."""
+
+    model: str | None = None
+    train_on: str | list[str] = []
+    conditions: Annotated[list[str], Meta(max_length=limits.MAX_CONDITIONS)] = []
+
+    def __post_init__(self) -> None:
+        if bool(self.model) == bool(self.train_on):
+            raise InputError("give either model, a file, or train_on, the names of protocols")
+        if self.model and self.conditions:
+            raise InputError("conditions is only for train_on; a model has its own")
+        for name in listed(self.train_on):
+            checks.check_name(name, "a protocol's name")
+
+
 class Protocol(Section, frozen=True):
     series: str | list[str] = []
     tr: float | None = None
@@ -170,6 +188,7 @@ class Protocol(Section, frozen=True):
     anatomy: AnatomySettings = AnatomySettings()
     connectivity: ConnectivitySettings = ConnectivitySettings()
     triggers: Annotated[dict[str, Rule], Meta(max_length=MAX_RULES)] = {}
+    decoder: DecoderSettings | None = None
 
     def for_head(self, scale: float) -> "Protocol":
         """The same, with limits in mm that are at their defaults multiplied by `head_scale`."""
@@ -185,8 +204,12 @@ class Protocol(Section, frozen=True):
         own = self.anatomy.atlas and is_deep(region.atlas or "")
         return isinstance(region.atlas, str) and not own
 
-    def check(self) -> None:
-        """Raise `SettingError` for what the types cannot say."""
+    def check(self, decoded: Collection[str] = ()) -> None:
+        """Raise `SettingError` for what the types cannot say.
+
+        ``decoded`` has the conditions of the decoder, if they are known.
+        """
+        check_output = partial(self._check_output, decoded)
         with at("tr"):
             if self.tr is not None:
                 checks.check_tr(self.tr)
@@ -212,10 +235,14 @@ class Protocol(Section, frozen=True):
                     self.anatomy, region.space
                 ):
                     raise InputError(f"this region needs {region.space} to be set under [anatomy]")
-        check_rules(self.triggers, self.contrasts or ["task"], self.regions, self._check_output)
+        check_rules(self.triggers, self.contrasts or ["task"], self.regions, check_output)
 
-    def _check_output(self, name: str) -> None:
+    def _check_output(self, decoded: Collection[str], name: str) -> None:
         """Refuse an output that cannot exist. A lab's own analyses may give any other name."""
+        if name.startswith("decoder_") and self.decoder is None:
+            raise InputError(f"{name} needs a decoder; add [decoder], or give --decoder")
+        if name.startswith("decoder_") and decoded:
+            require(name.removeprefix("decoder_"), decoded, "condition of the decoder")
         if name.startswith("percent_change_"):
             require(name.removeprefix("percent_change_"), self.regions, "region")
 

@@ -17,6 +17,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast, parse_contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.settings import at, listed, require
+from boldstream.service.protocols.decoder_file import unpack_model
 from boldstream.service.protocols.schema import Protocol
 from boldstream.streaming.files.images import resample_nearest
 from boldstream.streaming.messages import checks
@@ -76,6 +77,7 @@ class Setup(Struct, frozen=True):
     brain: StoredMask | None = None
     masks: dict[str, StoredMask] = {}  # by region
     files: dict[str, str] = {}  # "t1", "template", "atlas", and "region NAME"
+    decoder: bytes | None = None  # the content of a model's file
 
     @classmethod
     def from_message(cls, fields: Mapping[str, Any]) -> "Setup":
@@ -84,7 +86,9 @@ class Setup(Struct, frozen=True):
             setup = msgspec.convert(fields, Setup)
         except msgspec.ValidationError as error:
             raise InputError(f"bad setup: {error}") from None
-        setup.protocol.check()
+        if bool(setup.protocol.decoder and setup.protocol.decoder.model) != bool(setup.decoder):
+            raise InputError("bad setup: a decoder's model and its content must be sent together")
+        setup.protocol.check(setup.decoded)
         checks.check_events(setup.events or ())
         if setup.name is not None:
             checks.check_name(setup.name, "the protocol name")
@@ -114,6 +118,11 @@ class Setup(Struct, frozen=True):
     @property
     def conditions(self) -> list[str]:
         return sorted({event.trial_type for event in self.events or () if event.amplitude})
+
+    @property
+    def decoded(self) -> tuple[str, ...]:
+        """The conditions of the decoder's model, if there is one."""
+        return unpack_model(self.decoder).conditions if self.decoder else ()
 
     def contrasts(self) -> list[Contrast]:
         """The protocol's contrasts, or else the default."""

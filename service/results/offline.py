@@ -37,6 +37,11 @@ def analyze(
     """
     if out.resolve() in [folder.resolve() for folder in after]:
         raise InputError(f"--out {out}: this run builds on that one; give another folder")
+    if setup.protocol.decoder and not setup.decoder:
+        raise InputError(
+            "the protocol's decoder is trained in a visit, and analyze has none; make a model "
+            "with `boldstream train`, and give it to --decoder"
+        )
     earlier = _earlier_files(out)
     localised = {name: from_folder(setup, name) for name in setup.localised}
     try:

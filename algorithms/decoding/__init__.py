@@ -1,0 +1,1 @@
+"""Telling a volume's condition from its pattern of activity."""
