@@ -136,6 +136,9 @@ class LiveRun:
         self.asked_after = ids
         self.run.build_on(earlier)
 
+    def decode_with(self, model: bytes | None, runs: list[str] | None) -> None:
+        self._do(records.Trained(model, runs))
+
     def redesign(self, setup: Setup) -> None:
         """Begin to analyse the run again with a setup that `finish_catch_up` puts in use."""
         if not self.run.is_bold or self.failure:
@@ -205,6 +208,8 @@ class LiveRun:
                 self.asked_after = record.runs
                 folders = [finished_folder(run.folder, id) for id in record.runs]
                 run.build_on(earlier_runs(folders, repeat, strict=False))
+            case records.Trained():
+                run.decode_with(record.model, record.runs)
             case records.Redesigned():
                 if self.catch_up:
                     self.catch_up.abandon()

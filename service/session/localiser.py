@@ -56,10 +56,7 @@ class LocaliserWorker:
         if visit.id != self._visit and not any(run.state == "running" for run in visit.runs):
             self._visit, self._choices = visit.id, {}  # nothing of the last subject stays
         running = {run.protocol for run in visit.runs if run.state == "running"}
-        due = [state.chosen, self._visits.message.next_protocol]
-        coming = self._announced_setups(library) + [
-            library.named[n] for n in due if n in library.named
-        ]
+        coming = self.coming(library)
         occasion = self._announced[0], state.chosen
         standing: set[tuple[Hashable, str]] = set()
         known = True
@@ -84,6 +81,13 @@ class LocaliserWorker:
         renewed = {text for why, text in standing - self._told if why and any(occasion)}
         texts, self._told = {text for _, text in standing}, standing
         return sorted(texts - said | renewed), texts
+
+    def coming(self, library: ProtocolLibrary) -> list[Setup]:
+        """The setups that have been announced or chosen, or are next in the visit's plan."""
+        due = [self._state.chosen, self._visits.message.next_protocol]
+        return self._announced_setups(library) + [
+            library.named[n] for n in due if n in library.named
+        ]
 
     def poll(self, live: LiveRun) -> list[Outbound]:
         """Work towards placing a run's regions, and place them once that is done."""
@@ -176,7 +180,7 @@ class LocaliserWorker:
 
     def _named(self, region: RegionRecord) -> Future[RunRegion]:
         def read() -> RunRegion:
-            run = _snapshot_of(self._snapshot, region.run, region.started)
+            run = snapshot_of(self._snapshot, region.run, region.started)
             assert run.brain
             mask = region.mask.on_grid(run.shape, run.affine)
             return RunRegion(run.id, Image(run.brain.reference, run.affine), mask)
@@ -201,7 +205,7 @@ def _from_visit(
 ) -> RunRegion:
     """Choose from the latest of these runs that got as far as a map."""
     for record in reversed(records):
-        run = _snapshot_of(snapshot, record.id, record.started)
+        run = snapshot_of(snapshot, record.id, record.started)
         if any(found.state != "waiting" for found in run.maps.values()):
             pooled = set(run.after) <= {each.id for each in records}
             region = best_voxels(setup, name, run, pooled, sent)
@@ -211,7 +215,7 @@ def _from_visit(
     raise InputError(f"this visit has no map from its localiser, the protocol {localiser}")
 
 
-def _snapshot_of(snapshot: Snapshots, id: str, started: str) -> Snapshot:
+def snapshot_of(snapshot: Snapshots, id: str, started: str) -> Snapshot:
     with suppress(InputError, OSError):
         if (run := snapshot(id)).started == started:
             return run

@@ -12,7 +12,7 @@ from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.results.folder.reader import read_alerts
-from boldstream.service.session import matching
+from boldstream.service.session import matching, training
 from boldstream.service.session.announcements import OverdueCheck, Problem, announced_setup
 from boldstream.service.session.coregistration import CoregistrationWorker
 from boldstream.service.session.live_run import LiveRun
@@ -76,6 +76,7 @@ class Session:
         self._coregistration = CoregistrationWorker(self.visits)
         self._localiser = LocaliserWorker(self.visits, self.state, self.runs.snapshot)
         self._pooling = PoolingWorker(data)
+        self._training = training.TrainingWorker(self.visits, self.state, self.runs.snapshot)
         self._overdue = OverdueCheck(self.state, patience)
         self._odd: tuple[Volume, Stamp | None] | None = None
 
@@ -193,6 +194,7 @@ class Session:
         self._publish(self.visits.poll([live.run for live in self.runs.open.values()]))
         self._coregistration.update_visits()
         self._poll_localisers()
+        self._poll_training()
         self._pooling.forget_ended()
         if self.runs.open:
             live, saving = self.runs.newest, list(self.runs.finaliser.unsaved)
@@ -255,6 +257,7 @@ class Session:
         self.secondary.close()
         self._pooling.close()
         self._localiser.close()
+        self._training.close()
         with self.lock:
             for live in list(self.runs.open.values()):
                 try:
@@ -332,12 +335,23 @@ class Session:
                 self._publish([] if live.failure else self._localiser.poll(live))
             except Exception as error:
                 self._publish(live.fail(error))
-        if warnings := self._localiser.warnings(self.library):
+        self._forewarn(RULE, self._localiser.warnings(self.library))
+
+    def _poll_training(self) -> None:
+        library, saving = self.library, list(self.runs.finaliser.unsaved)
+        for live in self.runs.open.values():
+            self._publish(self._training.poll(live, saving))
+        coming, others = self._localiser.coming(library), [library.default, *library.named.values()]
+        self._forewarn(training.RULE, self._training.warnings(coming, others, saving))
+
+    def _forewarn(self, rule: str, warnings: tuple[list[str], set[str]] | None) -> None:
+        """Raise the new warnings about runs to come, and close those that no longer stand."""
+        if warnings:
             new, standing = warnings
-            self._publish(Problem(RULE, message) for message in new)
+            self._publish(Problem(rule, message) for message in new)
             self._publish(
                 self.status.acknowledged(
-                    lambda a: a.rule == RULE and a.run is None and a.message not in standing
+                    lambda a: a.rule == rule and a.run is None and a.message not in standing
                 )
             )
 

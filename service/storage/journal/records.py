@@ -86,6 +86,13 @@ class BuiltOn(_Record, frozen=True, tag="built_on"):
     runs: list[str]
 
 
+class Trained(_Record, frozen=True, tag="trained"):
+    """The decoder that was trained on these ``runs``, if one could be, is aligned from here on."""
+
+    model: bytes | None
+    runs: list[str] | None
+
+
 class Redesigned(_Record, frozen=True, tag="redesigned"):
     """The operator gave the run another design, with which it is analysed again from its start."""
 
@@ -121,6 +128,7 @@ Record = (
     | Raised
     | Placed
     | BuiltOn
+    | Trained
     | Redesigned
     | CaughtUp
     | Acknowledged
