@@ -10,12 +10,21 @@ import numpy as np
 from boldstream.algorithms.glm.batch import task_columns
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.results.report import images, words
-from boldstream.service.results.report.plots import LEFT, RIGHT, WIDTH, design_plot, line_plot
+from boldstream.service.results.report.plots import (
+    COLOURS,
+    LEFT,
+    RIGHT,
+    WIDTH,
+    design_plot,
+    line_plot,
+)
 from boldstream.service.storage.summary import ContrastSummary, Summary
 from boldstream.streaming import Connectivity, Map
 
 # A report needs nothing from outside its file, and runs no script.
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+# Outputs that share a unit share a plot. The console groups them in the same way.
+_FAMILIES = {"decoder_": "Decoder (probability)", "percent_change_": "Regions (% from rest)"}
 
 
 def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str:
@@ -57,6 +66,7 @@ def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str
         contrasts=contrasts,
         plain=None if contrasts or not run.brain else images.mosaic(run, None),
         design=design_plot(conditions, responses, run.tr) if conditions else None,
+        outputs=_output_plots(run),
         figures=words.figures(run),
         plots=plots if run.brain else [],
         carpet=images.carpet(run),
@@ -97,6 +107,29 @@ def fill(template: str, **values: object) -> str:
 def _plot(run: Snapshot, title: str, lines: dict[str, Any], limit: float | None = None) -> str:
     times = [(row.quality.index + 1) * run.tr for row in run.rows]
     return line_plot(title, times, lines, (run.index + 1) * run.tr, run.events, limit)
+
+
+def _output_plots(run: Snapshot) -> list[str]:
+    outputs = [row.quality.outputs for row in run.rows]
+    names = dict.fromkeys(n for row in outputs for n, value in row.items() if value is not None)
+    names.pop("feedback_held", None)  # a flag, and the held value shows as a level stretch
+    groups: dict[str, dict[str, list[float | None]]] = {}
+    for name in sorted(names, key=lambda n: (n != "feedback", n.startswith("percent_change_"))):
+        prefix = next(filter(name.startswith, _FAMILIES), "")
+        lines = groups.setdefault(_FAMILIES.get(prefix, name), {})
+        lines[name.removeprefix(prefix)] = [row.get(name) for row in outputs]
+    times, seconds = (
+        [(row.quality.index + 1) * run.tr for row in run.rows],
+        (run.index + 1) * run.tr,
+    )
+    plots = []
+    for title, lines in groups.items():
+        # Beyond this many lines, colours would repeat.
+        for start in range(0, len(lines), len(COLOURS)):
+            some = dict(list(lines.items())[start : start + len(COLOURS)])
+            named = title if len(some) > 1 or title in some else f"{title}: {next(iter(some))}"
+            plots.append(line_plot(named, times, some, seconds, run.events, from_zero=False))
+    return plots
 
 
 def _local_time(time: str, form: str = "%Y-%m-%d %H:%M %Z") -> str:

@@ -36,13 +36,15 @@ def line_plot(
     seconds: float,
     events: Sequence[Event] = (),
     limit: float | None = None,
+    from_zero: bool = True,
 ) -> str:
     """Values at ``times`` (s), over the shaded ``events``. ``limit`` is drawn dashed."""
     top, bottom, values = 24, 112, {k: np.array(v, np.float64) for k, v in lines.items()}
-    known = np.concatenate(
-        [[0.0, 1.15 * (limit or 0)], *(v[np.isfinite(v)] for v in values.values())]
-    )
-    low, high = float(known.min()), float(known.max()) if np.ptp(known) else 1.0
+    shown = [0.0, 1.15 * (limit or 0)] if from_zero else []
+    known = np.concatenate([shown, *(v[np.isfinite(v)] for v in values.values())])
+    low, high = float(known.min()), float(known.max())
+    if high - low <= max(1e-5 * abs(high), 1e-30):  # as good as constant
+        low, high = (min(low, 0.0), max(high, 0.0)) if abs(high) > 1e-30 else (0.0, 1.0)
 
     def y(value: ArrayLike) -> F64:
         return bottom - (np.asarray(value, np.float64) - low) / (high - low) * (bottom - top)
@@ -87,6 +89,7 @@ def _line(shares: F64, heights: F64, colour: str, more: str = "") -> str:
     if len(points) > _MOST_POINTS:  # keep each stretch's extremes, as a spike is what matters
         stretches = np.array_split(points, _MOST_POINTS // 2)
         points = np.vstack([s[sorted([s[:, 1].argmin(), s[:, 1].argmax()])] for s in stretches])
+    points = np.vstack([points, points + np.array([3, 0])]) if len(points) == 1 else points
     path = " ".join(f"{x:.1f},{y:.1f}" for x, y in points.tolist())
     return f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="1.3"{more}/>'
 

@@ -73,6 +73,22 @@ export function valueAxis({ context, left, top, bottom, unit }, values, least, s
   return (value) => bottom - ((value - low) / (high - low)) * (bottom - top);
 }
 
+/** The same for numbers of any size, which may lie far from zero. */
+function fittedAxis({ context, left, top, bottom, unit }, values) {
+  const [least, most] = [Math.min, Math.max].map((pick) => values.reduce((a, b) => pick(a, b)));
+  const step = 10 ** Math.floor(Math.log10(Math.max(most - least || Math.abs(most) || 1, 1e-9 * Math.abs(most), 1e-30)));
+  const low = Math.floor(least / step) * step;
+  const high = Math.max(Math.ceil(most / step) * step, low + step);
+  for (const [value, y] of [[high, top + 0.35 * unit], [low, bottom - 0.35 * unit]]) {
+    const text = String(Number(value.toPrecision(10)));
+    // A long label is squeezed into the margin, or else goes inside the plot.
+    const fits = context.measureText(text).width <= 1.3 * left;
+    Object.assign(context, { fillStyle: "#9aa6b8", textAlign: fits ? "right" : "left" });
+    context.fillText(text, fits ? left - 3 : left + 4, y, fits ? left - 3 : undefined);
+  }
+  return (value) => bottom - ((value - low) / (high - low)) * (bottom - top);
+}
+
 /** A `paper` with the run's time axis, `x`; null if there is no run. */
 export function frame(id, run, title, keys) {
   const plot = paper(id, title, keys);
@@ -87,11 +103,12 @@ export function frame(id, run, title, keys) {
 }
 
 /** A line has `points` of [index, value]; a gap in the indices breaks it. Returns the `frame`. */
-export function chart(id, run, title, lines, { least, signed = false, limits = [], marks = [], unit: suffix }) {
+export function chart(id, run, title, lines, { least, signed = false, fitted = false, limits = [], marks = [], unit: suffix }) {
   const plot = frame(id, run, title, [...lines, ...limits]);
   if (!plot) return null;
   const { context, x, left, right, top, bottom, unit } = plot;
-  const y = valueAxis(plot, lines.flatMap(({ points }) => points.map(([, value]) => value)), least, signed, suffix);
+  const values = lines.flatMap(({ points }) => points.map(([, value]) => value));
+  const y = fitted ? fittedAxis(plot, values) : valueAxis(plot, values, least, signed, suffix);
   paintEvents(context, run, x, top, bottom - top, 0.13);
   context.fillStyle = "#ff6b4a";
   for (const index of marks) context.fillRect(x((index + 0.5) * run.tr) - 1, top, 2, 0.4 * unit);
@@ -107,6 +124,12 @@ export function chart(id, run, title, lines, { least, signed = false, limits = [
       context[points[i - 1]?.[0] === index - 1 ? "lineTo" : "moveTo"](x((index + 0.5) * run.tr), y(value));
     });
     context.stroke();
+    // A value with none beside it, such as one for each block, would be no line at all.
+    context.fillStyle = colour;
+    points.forEach(([index, value], i) => {
+      const alone = points[i - 1]?.[0] !== index - 1 && points[i + 1]?.[0] !== index + 1;
+      if (alone) context.fillRect(x((index + 0.5) * run.tr) - 1.5, y(value) - 1.5, 3, 3);
+    });
   }
   return plot;
 }

@@ -9,6 +9,7 @@ import { resetDisplay } from "./gestures.js";
 import { Resource, listen, runPath } from "./link.js";
 import { wantMaps } from "./maps.js";
 import { showNaming } from "./naming.js";
+import { hasOutputs, showOutputs } from "./outputs.js";
 import { showQuality } from "./quality.js";
 import { showResponse } from "./response.js";
 import { hearAlerts, hearState } from "./sound.js";
@@ -41,7 +42,7 @@ drawWith(() => {
   showVisit(known, act);
   showMenus(runs);
   showControls(run, earlier);
-  showPanes();
+  showPanes(run);
   // Until the maps have caught up with a new design, they are those of the wrong one.
   const mapped = run && !earlier && status.catching_up ? { ...run, contrasts: [], pooled: [], regions: [], catchingUp: true } : run;
   const maps = wantMaps(mapped, runs);
@@ -52,6 +53,7 @@ drawWith(() => {
   drawParadigm(run);
   showResponse(run, maps);
   if (chosen.pane === "quality") showQuality(run);
+  if (!$("outputs").hidden) showOutputs(run);
 });
 
 function showMenus(runs) {
@@ -62,9 +64,10 @@ function showMenus(runs) {
   $("latest").hidden = chosen.run === "";
 }
 
-function showPanes() {
+function showPanes(run) {
+  $("outputs-button").hidden = !hasOutputs(run);
   for (const button of $("panes").children) {
-    const open = button.dataset.pane === chosen.pane;
+    const open = button.dataset.pane === chosen.pane && !button.hidden;
     button.ariaExpanded = String(open);
     $(button.dataset.pane).hidden = !open;
   }
