@@ -12,6 +12,7 @@ import subprocess
 import sys
 import traceback
 from contextlib import suppress
+from pathlib import Path
 from time import monotonic
 from typing import Any
 
@@ -120,8 +121,16 @@ def as_fault(error: BaseException) -> PluginError:
     """What an analysis raised, with the place in its code."""
     if isinstance(error, PluginError):
         return error
-    said = traceback.format_exception_only(error)[-1].strip()
+    lines = traceback.format_exception_only(error)
+    said = next(line for line in lines if not line.startswith(" ")).strip()
     trace = "".join(traceback.format_exception(error))[-8000:]
+    frames = traceback.extract_tb(error.__traceback__)
+    files = [f.filename for f in frames if Path(f.filename).parent != Path(__file__).parent]
+    # The first file that is neither ours nor Python's importer is the analysis's own.
+    own = next((file for file in files if "importlib" not in file), None)
+    places = [(f.filename, f.lineno) for f in frames if f.filename == own]
+    places += [(error.filename or "", error.lineno)] if isinstance(error, SyntaxError) else []
+    said = said[:200] + "".join(f" ({Path(file).name}, line {n})" for file, n in places[-1:])
     return PluginError(f"raised {said}", trace.encode(errors="replace").decode())
 
 
