@@ -1,7 +1,7 @@
 """The rows of the design matrix, one volume at a time."""
 
 import heapq
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import count
 
@@ -12,6 +12,32 @@ from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import LENGTH, Basis, HrfName, respond
 
 _RISE = 6.0  # seconds that a response takes to build up
+
+
+class OpenBlock(Event):
+    """A block whose end is not known yet, so that its duration is only a guess.
+
+    The next event with the same onset and condition takes its place.
+    """
+
+    __slots__ = ()
+
+
+def replaces(new: Event, old: Event) -> bool:
+    """Whether ``new`` is a later word on the open block ``old``."""
+    return isinstance(old, OpenBlock) and (new.onset, new.trial_type) == (old.onset, old.trial_type)
+
+
+def merged(events: Sequence[Event], more: Iterable[Event]) -> list[Event]:
+    """A new list with ``more`` added, each in place of the open block that it `replaces`."""
+    result = list(events)
+    places = {(e.onset, e.trial_type): n for n, e in enumerate(result) if isinstance(e, OpenBlock)}
+    for event in more:
+        place = places.pop((event.onset, event.trial_type), len(result))
+        result[place : place + 1] = [event]
+        if isinstance(event, OpenBlock):
+            places[event.onset, event.trial_type] = place
+    return result
 
 
 @dataclass(frozen=True)
@@ -36,10 +62,16 @@ class TaskDesign:
         self._coming: list[tuple[float, str, int, Event]] = []
         self._order = count()
         self._current: list[Event] = []
+        self._open: list[Event] = []
+        self._first: dict[str, Event] = {}
 
     def add(self, events: Iterable[Event]) -> None:
-        """Add events that have not begun yet."""
+        """Add events. The rows so far lack the response to one that has already begun."""
         for event in events:
+            if block := next((each for each in self._open if replaces(event, each)), None):
+                self._withdraw(block, event)
+            if isinstance(event, OpenBlock):
+                self._open.append(event)
             if event.amplitude != 0 and event.onset + event.duration + LENGTH > 0:
                 entry = (event.onset, event.trial_type, next(self._order), event)
                 heapq.heappush(self._coming, entry)
@@ -63,12 +95,20 @@ class TaskDesign:
     def _begin(self, event: Event) -> None:
         self._current.append(event)
         if event.trial_type not in self.conditions:
-            peak = respond(np.arange(0.0, LENGTH, 0.1), np.array(event.duration), self._hrf).max()
-            self.conditions[event.trial_type] = TaskColumn(
-                column=len(self.conditions) * len(self.bases),
-                seen_at=event.onset + min(event.duration, _RISE) + _RISE,
-                height=min(1.0, float(peak)),
-            )
+            self._describe(event, len(self.conditions) * len(self.bases))
+
+    def _describe(self, first: Event, column: int) -> None:
+        peak = respond(np.arange(0.0, LENGTH, 0.1), np.array(first.duration), self._hrf).max()
+        seen_at = first.onset + min(first.duration, _RISE) + _RISE
+        self.conditions[first.trial_type] = TaskColumn(column, seen_at, min(1.0, float(peak)))
+        self._first[first.trial_type] = first
+
+    def _withdraw(self, block: Event, successor: Event) -> None:
+        self._open.remove(block)
+        self._current = [event for event in self._current if event is not block]
+        self._coming = sorted(entry for entry in self._coming if entry[-1] is not block)
+        if self._first.get(block.trial_type) is block:
+            self._describe(successor, self.conditions[block.trial_type].column)
 
 
 class Drift:

@@ -17,6 +17,15 @@ DEFAULT_HTTP = "127.0.0.1:8765"
 PORTS = {"dicom": 11112, "pyneal": 5557, "afni": 7961, "vsend": 15000}
 # AFNI's manual names this port, and senders that were written from it use it.
 OLDER_PORTS = {"afni": 7954}
+LINK_PORTS = {"pyneal": 5556, "murfi": 15001}
+_LINK_SETTINGS = {
+    "listen": ("pyneal", "murfi"),
+    "allow": ("pyneal", "murfi"),
+    "length_header": ("pyneal",),
+    "markers": ("lsl",),
+    "pulse": ("lsl",),
+    "dummies": ("lsl",),
+}
 _PATHS = ("data_dir", "protocol", "protocols", "keys", "tls_cert", "tls_key")
 
 
@@ -44,6 +53,23 @@ class Source(Section, frozen=True):
         return Options(read_echo(self.echo), self.tr, tuple(listed(self.series)), self.first_number)
 
 
+class Link(Section, frozen=True):
+    """A way for a stimulus program to talk to the service, in another tool's protocol."""
+
+    kind: Literal["pyneal", "murfi", "lsl"]
+    listen: str | None = None
+    allow: list[str] = []
+    length_header: bool = False
+    markers: str | list[str] = []
+    pulse: str | int = "pulse"
+    dummies: Annotated[int, Meta(ge=0, le=1000)] = 0
+
+    def __post_init__(self) -> None:
+        for name, kinds in _LINK_SETTINGS.items():
+            if self.kind not in kinds and getattr(self, name) not in (None, [], 0, "pulse"):
+                raise InputError(f"{name} is not a setting of a {self.kind} link")
+
+
 class Config(Section, frozen=True):
     input: str = DEFAULT_INPUT
     output: str = DEFAULT_OUTPUT
@@ -60,6 +86,7 @@ class Config(Section, frozen=True):
     tls_key: str | None = None
     http_hosts: list[str] = []
     sources: Annotated[list[Source], Meta(max_length=8)] = []
+    links: Annotated[list[Link], Meta(max_length=8)] = []
     plan: str | list[str] = []
     analyses: str | list[str] = []
     keep_days: Annotated[float, Meta(gt=0, le=36_500)] | None = None

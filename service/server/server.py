@@ -67,6 +67,7 @@ class Server:
         self._metrics = metrics = Metrics()
         self._webhook: Webhook | None = None
         self._faulted = -math.inf
+        self.links = None
         with ExitStack() as stack:
             self.plugins = stack.enter_context(open_plugins(listed(config.analyses), live=True))
             self.subscriber = stack.enter_context(Subscriber(config.input, access.keys))
@@ -101,6 +102,11 @@ class Server:
                 place = self.subscriber.endpoint, access.keys, config.insecure
                 sources = Sources(config.sources, *place, self.data.state_file.parent)
                 self.sources = stack.enter_context(closing(sources))
+            if config.links:
+                from boldstream.service.server.links.links import Links
+
+                links = Links(config.links, session, config.insecure, self.data.state_file.parent)
+                self.links = stack.enter_context(closing(links))
             self._context = Context(session, self.data, metrics, access, watcher)
             self._open = stack.pop_all()
         self._watch()
@@ -117,6 +123,8 @@ class Server:
                 self._run_logged(lambda: self.subscriber.ledger.due.update(self._session.recover()))
                 self._metrics.replayed_so_far(self._session.runs.replayed)
                 self._session.status.mark_ready()
+            if self.links:
+                self.links.start()
             self.ready.set()
             log.info("ready")
             if self._retention:
@@ -202,6 +210,8 @@ class Server:
 
     def _publish(self, message: Outbound) -> None:
         self.publisher.publish(message)
+        if self.links:
+            self.links.observe(message)
         self._metrics.observe(message)
         log_result(message)
         if self._webhook and isinstance(message, Alert) and not message.acknowledged:

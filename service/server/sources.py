@@ -117,10 +117,12 @@ class _Bookmark:
 
 def _listen(source: Source, feed: Feed, insecure: bool) -> tuple[Receiver, str]:
     """A receiver and where it listens: on the port that is given, else on its usual ones."""
-    address = (source.listen or "127.0.0.1").strip()
-    usual = re.fullmatch(r"\[.+\]|[^:]*[^:0-9][^:]*", address)
-    host, port = split_address(f"{address}:{PORTS[source.kind]}" if usual else address)
-    hosts, make = _hosts(source.allow, host, insecure), _receiver(source.kind)
+    host, port, usual = listen_address(source.listen, PORTS[source.kind])
+    risk = (
+        f"send images to {host}; name the scanner with --allow ADDRESS "
+        "(in the configuration, allow)"
+    )
+    hosts, make = allowed_hosts(source.allow, host, insecure, risk), _receiver(source.kind)
     older = OLDER_PORTS.get(source.kind) if usual else None
     try:
         receiver = make(host, port, hosts, feed, source.options)
@@ -139,14 +141,19 @@ def _listen(source: Source, feed: Feed, insecure: bool) -> tuple[Receiver, str]:
     return receiver, f"{host}:{receiver.port}"
 
 
-def _hosts(allow: Sequence[str], host: str, insecure: bool) -> Hosts:
+def listen_address(listen: str | None, usual_port: int) -> tuple[str, int, bool]:
+    """A ``listen`` setting's host and port, and whether it left the port out."""
+    address = (listen or "127.0.0.1").strip()
+    usual = bool(re.fullmatch(r"\[.+\]|[^:]*[^:0-9][^:]*", address))
+    return *split_address(f"{address}:{usual_port}" if usual else address), usual
+
+
+def allowed_hosts(allow: Sequence[str], host: str, insecure: bool, risk: str) -> Hosts:
+    """Who may connect. ``risk`` says what other machines could do, and how to prevent it."""
     if allow or is_loopback(host):
         return Hosts(allow)
     if not insecure:
-        raise InputError(
-            f"other machines could send images to {host}; name the scanner with --allow ADDRESS "
-            "(in the configuration, allow), or give --insecure"
-        )
+        raise InputError(f"other machines could {risk}, or give --insecure")
     return Hosts(["0.0.0.0/0", "::/0"])
 
 

@@ -1,6 +1,7 @@
-"""A run that was given another design, analysed again from its journal."""
+"""A run that was given another design or late events, analysed again from its journal."""
 
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -10,17 +11,22 @@ from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.session.arrivals import Arrival, ReorderBuffer
 from boldstream.service.storage.journal import records
-from boldstream.service.storage.journal.reader import JournalReader, update_of, volume_of
+from boldstream.service.storage.journal.reader import JournalReader, volume_of
+from boldstream.streaming import RunUpdate
 
 
 class CatchUp:
     """Makes a `Run` with ``setup`` that is level with ``old``.
 
     The design is the journal's ``number``-th record of a new one. Events that were sent before
-    that record belong to the old design, and are dropped.
+    that record belong to the old design, and are dropped. A refit keeps the design, and has those
+    events in ``known``; it applies them before the first volume.
     """
 
-    def __init__(self, old: Run, setup: Setup, number: int) -> None:
+    def __init__(
+        self, old: Run, setup: Setup, number: int, known: Sequence[RunUpdate] = ()
+    ) -> None:
+        self._known, self.is_refit = list(known), bool(known)
         self._old, self.setup, self._number = old, setup, number
         self._reader, self._buffer = JournalReader(old.folder / records.FILE), ReorderBuffer()
         self._new: Run | None = None
@@ -87,17 +93,23 @@ class CatchUp:
         match record:
             case records.Took():
                 volume = volume_of(record, payload)
-                self._new = self._new or self._old.successor(volume, self.setup)
+                if self._new is None:
+                    self._new = self._old.successor(volume, self.setup)
+                    for known in self._known:
+                        self._new.update(replace(known, volumes=None))
                 self._buffer.add(Arrival(volume, None, record.late_s))
             case records.Skipped():
                 self._buffer.skip_gap()
-            case records.Redesigned():
+            case records.Redesigned() | records.Refitted():
                 self._designs += 1
+            case records.Placed() if self._new and self.is_refit:
+                self._new.place(record.masks, record.names)
+            case records.Raised() if self._new and self.is_refit:
+                self._new.warn(record.rule, record.message)  # so that it is not withdrawn
             case records.Answered() if self._new:
                 self._new.restore_latency(record.index, record.latency_ms)
             case records.Updated() if self._new:
-                update = update_of(record.header)
-                update = update if is_mine else replace(update, events=[])
+                update = record.update if is_mine else replace(record.update, events=[])
                 with suppress(InputError):  # it was checked against the old design
                     self._new.check_update(update)
                     self._new.update(update)

@@ -12,7 +12,10 @@ from typing import Self
 from msgspec import Raw
 
 from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.glm.design import OpenBlock
 from boldstream.service.pipeline.earlier import EarlierRuns
+from boldstream.service.pipeline.outputs import PercentChange
+from boldstream.service.pipeline.plan import comes_late
 from boldstream.service.pipeline.run import Run
 from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.setup import Setup, StoredMask
@@ -22,9 +25,9 @@ from boldstream.service.session.catch_up import CatchUp
 from boldstream.service.session.matching import RunIdentity
 from boldstream.service.storage.data_folder import finished_folder
 from boldstream.service.storage.journal import records
-from boldstream.service.storage.journal.reader import update_of, volume_of
+from boldstream.service.storage.journal.reader import volume_of
 from boldstream.service.storage.journal.writer import JournalWriter
-from boldstream.streaming import Alert, Outbound, RunState, RunUpdate, Volume, encode
+from boldstream.streaming import Alert, Event, Outbound, RunState, RunUpdate, Volume, encode
 from boldstream.streaming.messages.outbound import Stage
 from boldstream.streaming.transport.delivery import Stamp
 
@@ -32,6 +35,7 @@ log = logging.getLogger(__name__)
 
 _SPARE_BYTES = 100 * 2**20
 _DISK_ALERT_EVERY = 60.0  # seconds, for a disk that fails on and off
+_REFIT_GROWTH = 1.5  # of the run between two refits, so that they cost a few times the run in all
 
 
 class LiveRun:
@@ -54,6 +58,8 @@ class LiveRun:
         self.asked_after: list[str] = []  # the runs to pool with, even those that proved unfit
         self.catch_up: CatchUp | None = None
         self._designs = 0
+        self._updates: list[RunUpdate] | None = []  # None once the run has had another design
+        self._has_late_events, self._refitted = False, 0
         self._buffer, self._clock = ReorderBuffer(), ArrivalClock(self.run.tr)
         self._heard = self._waiting_since = perf_counter()
         self._disk_failing, self._disk_alerted = False, -math.inf
@@ -115,7 +121,8 @@ class LiveRun:
 
     def update(self, update: RunUpdate, stamp: Stamp | None) -> None:
         self.run.check_update(update)
-        self._do(records.Updated(Raw(encode(update)[1]), stamp))
+        is_open = any(isinstance(event, OpenBlock) for event in update.events)
+        self._do(records.Updated(Raw(encode(update)[1]), stamp, is_open))
 
     def alert(self, rule: str, message: str) -> list[Outbound]:
         return self._do(records.Raised(rule, "warn", message))
@@ -146,6 +153,20 @@ class LiveRun:
         if self.journal.trouble or self.journal.lost:
             raise InputError("the disk lacks some of this run's volumes, so it cannot be redone")
         self._do(records.Redesigned(setup))
+
+    def refit_if_due(self, is_last_chance: bool = False) -> None:
+        """Begin to analyse the run again, if the model has missed the start of some events."""
+        run = self.run
+        if not (self._has_late_events and self._updates and run.latest) or self.catch_up:
+            return
+        if self.failure or self.journal.trouble or self.journal.lost:
+            return
+        # What the experiment has acted on must stay as it was, and pooling spends alpha only once.
+        regions = PercentChange.name("")
+        if self.asked_after or not all(name.startswith(regions) for name in run.latest.outputs):
+            return
+        if is_last_chance or run.volumes >= _REFIT_GROWTH * self._refitted:
+            self._do(records.Refitted())
 
     def finish_catch_up(self) -> list[Outbound]:
         """Put the new design in use. This waits for whatever the background has not yet done."""
@@ -197,7 +218,12 @@ class LiveRun:
                 yield from self._answer_due()
             case records.Updated():
                 self.identity.note_sender(record.stamp)
-                run.update(update_of(record.header))
+                update = record.update
+                now = (run.index + 1) * run.tr
+                self._has_late_events |= comes_late(self.events, update.events, now)
+                if self._updates is not None:
+                    self._updates.append(update)
+                run.update(update)
             case records.Answered():
                 run.restore_latency(record.index, record.latency_ms)
             case records.Raised():
@@ -214,7 +240,11 @@ class LiveRun:
                 if self.catch_up:
                     self.catch_up.abandon()
                 self._designs += 1
-                self.catch_up = CatchUp(run, record.setup, self._designs)
+                self.catch_up, self._updates = CatchUp(run, record.setup, self._designs), None
+            case records.Refitted():
+                self._designs += 1
+                self._has_late_events, self._refitted = False, run.volumes
+                self.catch_up = CatchUp(run, run.setup, self._designs, self._updates or ())
             case records.CaughtUp() if catch_up := self.catch_up:
                 yield from self._take_over(catch_up)
             case records.Acknowledged():
@@ -231,6 +261,10 @@ class LiveRun:
         run = self.run
         planned = run.planned if state in ("started", "resumed") else None
         return RunState(run.name, run.index, state, reason, planned, id=run.id)
+
+    @property
+    def events(self) -> list[Event]:
+        return self.run.current_setup().events or []
 
     @property
     def held(self) -> int:
@@ -305,9 +339,15 @@ class LiveRun:
             new = catch_up.finish()
         except Exception as error:
             log.error("run %r could not be analysed again", old.name, exc_info=error)
-            return [old.warn("setup", f"The new design is not used, as it failed: {error}.")]
+            message = f"The new design is not used, as it failed: {error}."
+            if catch_up.is_refit:
+                message = f"The maps lack the start of late events, as a refit failed: {error}."
+            return [old.warn("setup", message)]
         alerts = new.take_over(old)
         self.run, self.asked_after = new, []
+        if catch_up.is_refit:
+            new.template_fit, new.coregistration = old.template_fit, old.coregistration
+            return alerts
         message = (
             f"At volume {new.index} the run was given the design of {new.setup.name}, and its maps "
             "were made again from the start."

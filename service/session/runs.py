@@ -128,6 +128,9 @@ class Runs:
 
     def end(self, live: LiveRun, reason: str, by_operator: bool = False) -> News:
         yield from self.finish_catch_up(live)
+        if reason in ("run.end", "silence"):  # otherwise something is waiting for us
+            live.refit_if_due(is_last_chance=True)
+            yield from self.finish_catch_up(live)
         yield from live.end(reason, by_operator)
         self._visits.run_closed(live.run)
         self._state.run_ended(live.identity)

@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from time import perf_counter
+from time import perf_counter, time
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.run import Timing
@@ -17,6 +17,7 @@ from boldstream.service.session.announcements import OverdueCheck, Problem, anno
 from boldstream.service.session.coregistration import CoregistrationWorker
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.session.localiser import RULE, LocaliserWorker
+from boldstream.service.session.markers import Markers
 from boldstream.service.session.matching import Match
 from boldstream.service.session.pooling import PoolingWorker
 from boldstream.service.session.runs import Runs
@@ -73,6 +74,7 @@ class Session:
         self.visits = Visits(data, self.state, plans)
         self.runs = Runs(data, library, self.state, self.status, self.visits, plugins)
         self.secondary = SecondaryAnalyses(self.runs.snapshot, self.status.changed)
+        self.markers = Markers(self.state, self.runs)
         self._coregistration = CoregistrationWorker(self.visits)
         self._localiser = LocaliserWorker(self.visits, self.state, self.runs.snapshot)
         self._pooling = PoolingWorker(data)
@@ -130,6 +132,9 @@ class Session:
         if is_first:
             self._first_volume_journalled(live, volume)
         self._publish([*live.check_disk(), *live.check_pace()])
+        self._publish(
+            self.markers.follow(live, volume, is_first, time() - perf_counter() + arrived)
+        )
 
         # Slow work is only asked for here. `tick` publishes what comes of it.
         self._publish(self._poll_coregistration(live))
@@ -203,6 +208,7 @@ class Session:
 
     def _poll_catch_up(self) -> None:
         for live in self.runs.open.values():
+            live.refit_if_due()
             if live.catch_up and live.catch_up.is_nearly_level():
                 self._publish(self.runs.finish_catch_up(live))
                 self.secondary.forget(live.run.id)

@@ -3,6 +3,7 @@
 import logging
 import time
 from pathlib import Path
+from typing import Literal
 
 import msgspec
 from msgspec import Struct
@@ -30,12 +31,42 @@ class Announcement(Struct):
     added: list[Event] = []
 
 
+class ScanClock(Struct):
+    """When a run's volume 0 began, by the wall clock; a guess until a pulse has ``fixed`` it."""
+
+    run: str
+    tr: float
+    zero: float
+    fixed: bool = False
+    last_pulse: float | None = None
+
+
+class TimedMarker(Struct):
+    """A marker, whose event has its onset by the wall clock."""
+
+    event: Event
+    block: Literal["begin", "end"] | None
+
+
+class Reports(Struct):
+    """The latest run's clock, and the pulses and markers whose run is not known yet.
+
+    A pulse is a time and a volume's number. ``offset`` takes the reporter's clock to the wall's.
+    """
+
+    clock: ScanClock | None = None
+    offset: float | None = None
+    pulses: list[tuple[float, int]] = []
+    markers: list[TimedMarker] = []
+
+
 class _Stored(Struct):
     announced: dict[str, Announcement] = {}
     chosen: str | None = None
     ended: list[RunIdentity] = []
     senders: dict[str, int] = {}
     unplaced: list[RunRecord] = []
+    reports: Reports = msgspec.field(default_factory=Reports)
 
 
 class SessionState:
@@ -86,6 +117,10 @@ class SessionState:
     def unplaced(self) -> list[RunRecord]:
         """The runs whose visit is not known yet, oldest first."""
         return self._stored.unplaced
+
+    @property
+    def reports(self) -> Reports:
+        return self._stored.reports
 
     def announcement_for(self, name: str) -> Announcement | None:
         announced = self.announced

@@ -34,7 +34,7 @@ class _Job:
     def of(cls, settings: DecoderSettings, runs: Iterable[RunRecord]) -> "_Job":
         protocols = tuple(listed(settings.train_on))
         ended = [run for run in runs if run.protocol in protocols and run.state != "running"]
-        # A run that was stopped before it had a map has nothing to teach.
+        # Only a run with a task has findings, and only that can be labelled.
         used = [run for run in ended if run.has_reference and run.found and not run.left_out]
         return cls(protocols, tuple((r.id, r.started) for r in used), tuple(settings.conditions))
 

@@ -1,7 +1,7 @@
 """The control API, for the stimulus computer and the operator. docs/reference/api.md lists it."""
 
 import math
-from time import perf_counter
+from time import perf_counter, time
 from typing import Annotated
 
 from msgspec import Meta
@@ -15,6 +15,7 @@ from boldstream.service.inputs.settings import Section
 from boldstream.service.server.web.context import Context
 from boldstream.service.server.web.replies import body, route
 from boldstream.service.session.live_run import LiveRun
+from boldstream.service.session.markers import Marker, NoScan, Pulse
 from boldstream.service.session.session import Session
 from boldstream.service.session.state import ANY
 from boldstream.service.storage.data_folder import CURRENT
@@ -61,6 +62,8 @@ class ControlRoutes:
             route("POST", "/api/runs/{id}/extend", self._extend),
             route("POST", "/api/runs/{id}/end", self._end),
             route("POST", "/api/runs/{id}/design", self._redesign),
+            route("POST", "/api/pulse", self._pulse),
+            route("POST", "/api/marker", self._marker),
             route("POST", "/api/next", self._choose),
             route("GET", "/api/alerts", lambda _: self._context.session.status.open_alerts()),
             route("POST", "/api/alerts/{id}/acknowledge", self._acknowledge),
@@ -84,6 +87,22 @@ class ControlRoutes:
         with self._context.locked() as session:
             self._update(session, self._target(session, request), events, None)
         return {"added": len(events)}
+
+    def _pulse(self, request: Request) -> object:
+        at, pulse = time(), body(request, Pulse)  # the wait for the lock must not count
+        with self._context.locked() as session:
+            session.markers.pulse(pulse, at)
+        return {}
+
+    def _marker(self, request: Request) -> object:
+        at, marker = time(), body(request, Marker)
+        with self._context.locked() as session:
+            try:
+                onset = session.markers.marker(marker, at)
+            except NoScan as error:
+                raise HTTPException(409, str(error)) from None
+            session.status.changed()
+        return {"onset": onset}
 
     def _extend(self, request: Request) -> object:
         asked = body(request, _Extension)

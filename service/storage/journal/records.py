@@ -2,12 +2,16 @@
 
 import struct
 import zlib
+from dataclasses import astuple
 from typing import Any
 
 import msgspec
 from msgspec import Raw, Struct
+from msgspec.structs import replace
 
+from boldstream.algorithms.glm.design import OpenBlock
 from boldstream.service.protocols.setup import Setup, StoredMask
+from boldstream.streaming import Event, RunUpdate, decode
 from boldstream.streaming.messages.codec import Frame
 from boldstream.streaming.transport.delivery import Stamp
 
@@ -39,8 +43,20 @@ class Took(_Record, frozen=True, tag="took"):
 
 
 class Updated(_Record, frozen=True, tag="updated"):
+    """``open_blocks`` says that its events are blocks whose ends are not known yet."""
+
     header: Raw
     stamp: Stamp | None = None
+    open_blocks: bool = False
+
+    @property
+    def update(self) -> RunUpdate:
+        update = decode([RunUpdate.topic.encode(), bytes(self.header)])
+        assert isinstance(update, RunUpdate)
+        if not self.open_blocks:
+            return update
+        blocks: list[Event] = [OpenBlock(*astuple(event)) for event in update.events]
+        return replace(update, events=blocks)
 
 
 class Skipped(_Record, frozen=True, tag="skipped"):
@@ -99,6 +115,10 @@ class Redesigned(_Record, frozen=True, tag="redesigned"):
     setup: Setup
 
 
+class Refitted(_Record, frozen=True, tag="refitted"):
+    """Events came late, so the run is analysed again with those so far known from its start."""
+
+
 class CaughtUp(_Record, frozen=True, tag="caught_up"):
     """The analysis with the latest design takes over here."""
 
@@ -130,6 +150,7 @@ Record = (
     | BuiltOn
     | Trained
     | Redesigned
+    | Refitted
     | CaughtUp
     | Acknowledged
     | Joined

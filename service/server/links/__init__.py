@@ -1,0 +1,1 @@
+"""Other tools' protocols, for the stimulus programs that labs already have."""
