@@ -14,7 +14,7 @@ from boldstream.algorithms.core.arrays import F32, F64, Ints
 from boldstream.algorithms.decoding.model import RecentScores
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
-from boldstream.algorithms.glm.hrf import HrfName, regressor
+from boldstream.algorithms.glm.hrf import LENGTH, HrfName, respond
 
 # The first of each is used if nothing can be left out to choose by.
 _CANDIDATES = list(product((300, 100, 1000), (0.5, 0.2, 0.8)))  # voxels, and shrinkage
@@ -42,16 +42,16 @@ def label_volumes(
 ) -> Ints:
     """Which of ``conditions`` the brain shows at each time, or -1 for none or several.
 
-    A condition shows while its expected response is above half its height. With ``rest``, times
-    without any response get the number after the last condition's.
+    A condition shows while the response to one of its events is above half its height. With
+    ``rest``, times without any response get the number after the last condition's.
     """
-    shown = [Event(e.onset, e.duration, e.trial_type) for e in events if e.amplitude]
-    names = list(dict.fromkeys([*conditions, *(event.trial_type for event in shown)]))
-    responses = np.array(
-        [regressor((e for e in shown if e.trial_type == name), times, hrf) for name in names]
-    )
-    responses /= np.clip(responses.max(axis=1, keepdims=True), 0.05, 1)
-    high = responses[: len(conditions)] > 0.5
+    rows = {name: row for row, name in enumerate(conditions)}
+    responses = np.zeros((len(conditions) + 1, len(times)))  # the last row is for other conditions
+    for event in (each for each in events if each.amplitude):
+        duration, row = np.array(event.duration), responses[rows.get(event.trial_type, -1)]
+        height = min(respond(np.arange(0, LENGTH, 0.25), duration, hrf).max(), 1)
+        np.maximum(row, respond(times - event.onset, duration, hrf) / max(height, 1e-9), out=row)
+    high = responses[:-1] > 0.5
     labels = np.where(high.sum(axis=0) == 1, high.argmax(axis=0), -1)
     if rest:
         labels[responses.max(axis=0) < _AT_REST] = len(conditions)

@@ -11,6 +11,7 @@ from boldstream.algorithms.motion.mask import brain_mask
 from boldstream.algorithms.motion.rigid import field_of_view_centre, rigid_matrix
 
 _SAME_HEAD = 0.5
+_THIN = 6  # slices; with fewer, a slab cannot spare its outer ones
 
 
 def align(reference: Image, other: Image) -> F64:
@@ -22,14 +23,15 @@ def align(reference: Image, other: Image) -> F64:
     ]
     shift = np.eye(4)
     shift[:3, 3] = np.nan_to_num(middles[1] - middles[0])
-    centre, field = (
-        field_of_view_centre(reference.shape, reference.affine),
-        np.ones(other.shape, bool),
-    )
+    centre = field_of_view_centre(reference.shape, reference.affine)
+    field, field_order = Image(np.ones(other.shape, bool), other.affine), 1
+    if min(other.shape) < _THIN:
+        # Each slice then counts for its whole thickness, and does not fade towards its faces.
+        other, field_order = _thickened(other), 0
     best = 0.0
     for matrix in (np.eye(4), shift):
         for _ in range(3):
-            covered = Image(field, other.affine).onto(reference, matrix).data > 0.99
+            covered = field.onto(reference, matrix, field_order).data > 0.99
             if (inside := mask & covered).sum() < 0.3 * mask.sum():
                 break
             seen = other.onto(reference, matrix, order=3).data
@@ -46,3 +48,11 @@ def align(reference: Image, other: Image) -> F64:
     raise InputError(
         f"the two runs do not seem to show the same head (their details correlate by {best:.2f})"
     )
+
+
+def _thickened(slab: Image) -> Image:
+    """A slab with its outer slices repeated, as far as a spline reaches."""
+    more = 3 * (np.array(slab.shape) < _THIN)
+    affine = slab.affine.copy()
+    affine[:3, 3] = moved(slab.affine, -more.astype(np.float64))
+    return Image(np.pad(slab.data, np.column_stack([more, more]), "edge"), affine)

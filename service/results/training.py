@@ -48,14 +48,15 @@ class Training:
         present = sorted({e.trial_type for run in runs for e in run.events if e.amplitude})
         for name in conditions:
             require(name, present, "condition")
-        self._ids, self._tasks = (
-            [run.id for run in runs],
-            list(dict.fromkeys(conditions or present)),
-        )
+        self._tasks = list(dict.fromkeys(conditions or present))
         rest = ["other" if self._tasks == ["rest"] else "rest"] * (len(self._tasks) == 1)
         self.conditions = (*self._tasks, *rest)
         labels = [self._labels(run, bool(rest)) for run in runs]
         self._check_counts(np.concatenate(labels))
+        # A run that was stopped before its first block has nothing to teach.
+        used = [number for number, each in enumerate(labels) if (each >= 0).any()]
+        runs, labels = [runs[n] for n in used], [labels[n] for n in used]
+        self._ids = [run.id for run in runs]
 
         brain = runs[0].brain
         assert brain
@@ -95,9 +96,8 @@ class Training:
             return []
         tested = zip(self._ids, self.examples, self._trainer.left_out_scores(), strict=True)
         return [
-            LeftOut(id, run.labels[used], scores[used].argmax(axis=1))
+            LeftOut(id, run.labels[run.labels >= 0], scores[run.labels >= 0].argmax(axis=1))
             for id, run, scores in tested
-            if (used := run.labels >= 0).any()
         ]
 
     def _labels(self, run: Snapshot, rest: bool) -> Ints:
