@@ -1,6 +1,5 @@
 """What the subject was asked to do, and when."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 
@@ -24,11 +23,3 @@ class Event:
     duration: float
     trial_type: str = "task"
     amplitude: float = 1.0
-
-
-def condition_at(events: Iterable[Event], seconds: float) -> str | None:
-    """The condition that is in force at this time; of several, the one that began last."""
-    seconds += 1e-6  # a multiple of the TR may fall just short of an onset
-    current = (event for event in events if 0 <= seconds - event.onset < event.duration)
-    latest = max(current, key=lambda event: event.onset, default=None)
-    return latest.trial_type if latest else None

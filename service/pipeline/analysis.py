@@ -1,6 +1,6 @@
 """All of a run that needs its reference volume: the masks, the model and the maps."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -42,6 +42,7 @@ from boldstream.streaming import Region
 
 LISTED = 50  # regions of each tier in a live message
 _FEWEST_VOXELS = 8
+_AT_REST = 0.1  # of a block's response
 _LAG = 5.0  # seconds; the response that far ahead has the timing of the task itself
 
 
@@ -65,13 +66,18 @@ class AnalysedVolume:
     maps: dict[str, ContrastMap] = field(default_factory=dict)
     outputs: dict[str, float | None] = field(default_factory=dict)
 
+    def at_rest(self, baseline: Collection[str]) -> bool:
+        """Whether no response is expected, except to the ``baseline`` conditions."""
+        return all(size < _AT_REST for n, size in self.responses.items() if n not in baseline)
+
 
 class Analysis:
     """A run's masks, model and maps. Its outputs are made from this.
 
     ``complain(fault, remedy)`` is told of a fault in the setup and of what is done instead, and
     raises InputError in a strict run. ``warn(rule, message)`` raises an alert. ``events`` has the
-    events so far, in the order in which they were added.
+    events so far, in the order in which they were added, and ``last_outputs`` all the values of
+    the volume before.
 
     ``regions`` has a mask over the lattice for each region of interest, and ``members`` the voxels
     of those that are not empty.
@@ -90,6 +96,7 @@ class Analysis:
         self.geometry, self.setup, self.complain = geometry, setup, complain
         self.warn, self.defer = warn, defer
         self.events: list[Event] = []
+        self.last_outputs: Mapping[str, float | None] = {}
         protocol, inner = setup.protocol, geometry.inner
         self.protocol, self.reference = protocol, reference
         self.contrasts = {contrast.name: contrast for contrast in contrasts}

@@ -14,8 +14,7 @@ import numpy as np
 from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
 from boldstream.service.pipeline.decoding import decoding
-
-_AT_REST = 0.1  # of a block's response
+from boldstream.service.pipeline.feedback import feedback_output
 
 
 class Output(Protocol):
@@ -48,8 +47,7 @@ class PercentChange:
     def measure(self, volume: AnalysedVolume) -> dict[str, float | None]:
         if volume.prepared.excluded:
             return dict.fromkeys(map(self.name, self._regions))
-        active = (size for name, size in volume.responses.items() if name not in self._baseline)
-        resting = all(size < _AT_REST for size in active)
+        resting = volume.at_rest(self._baseline)
         changes: dict[str, float | None] = {}
         for region, members in self._regions.items():
             mean = volume.prepared.values[members].mean()
@@ -66,6 +64,7 @@ class PercentChange:
 EARLY: list[Maker] = [
     PercentChange,
     decoding,
+    feedback_output,
 ]
 # These are measured once the maps have gone out.
 LATE: list[Maker] = []

@@ -12,14 +12,16 @@ from boldstream.algorithms.clustering.mapping import ContrastMap
 from boldstream.algorithms.core.arrays import F32
 from boldstream.algorithms.core.lattice import gather
 from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.feedback.timing import condition_at
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast
-from boldstream.algorithms.glm.events import Event, condition_at
+from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.algorithms.preprocessing.preprocessor import Prepared, ReferenceFinder
 from boldstream.service.inputs.events import check_onsets
 from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
 from boldstream.service.pipeline.decoding import Decoding
 from boldstream.service.pipeline.earlier import EarlierRuns
+from boldstream.service.pipeline.feedback import FeedbackHistory, FeedbackOutput
 from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.pipeline.outputs import EARLY, LATE, Output, make_outputs, measured
 from boldstream.service.pipeline.plan import Plan
@@ -28,6 +30,8 @@ from boldstream.service.pipeline.region_effects import RegionEffects
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming import Feedback, Map, Quality, Volume
 from boldstream.streaming.messages.series_kinds import BOLD, kind_of
+
+_MOST_HELD = 32  # messages for the volumes of one gap
 
 
 class Stopwatch:
@@ -100,7 +104,8 @@ class Pipeline:
         self.prepared: Prepared | None = None
         self.found: dict[str, ContrastMap] = {}
         self.pooled: dict[str, ContrastMap] = {}  # together with the `earlier` runs
-        self._analysed: AnalysedVolume | None = None
+        self.analysed: AnalysedVolume | None = None
+        self.feedback: Feedback | None = None
         self._missing = 0
         self._tables_from = 0
         # As published, but for the first volumes, which are revised once there is a reference.
@@ -141,22 +146,24 @@ class Pipeline:
         self.prepared = self._prepare(raw)
         self.stopwatch.lap("motion")
         if self.prepared:
-            self._analysed = self._measure_early(self.index, raw, self.prepared)
-        if len(self._early) > 1:  # more than the regions' signals
-            feedback = self._feedback()
+            self.analysed = self._measure_early(self.index, raw, self.prepared)
+        # The regions' own signals, which every run has, are no reason for a message.
+        if len(self._early) > 1 or self.protocol.feedback.has_value:
+            messages = [*self._held_over_gap(), self._feedback()]
+            self.feedback = messages[-1]
             self.stopwatch.lap("feedback")
-            yield feedback
+            yield from messages
             self.stopwatch.lap("publish")
-        if self._analysed:
-            self._fit(self._analysed)
+        if self.analysed:
+            self._fit(self.analysed)
         self.stopwatch.lap("model")
         if not self.has_maps:
             return
-        if self.analysis and self._analysed:
+        if self.analysis and self.analysed:
             self.found = self.analysis.mapper.maps(self.index)
             if self.pooled_only:
                 self.found |= self.analysis.mapper.pooled_maps()
-            self._analysed = replace(self._analysed, maps=self.found)
+            self.analysed = replace(self.analysed, maps=self.found)
         for contrast in self.contrasts:
             found = self.map(contrast.name)
             self.stopwatch.lap("detection")
@@ -168,8 +175,8 @@ class Pipeline:
     def measure_quality(self) -> Quality:
         """Do the second half of `process`: the figures and outputs of the volume just analysed."""
         quality = self._basic(self.index, self.prepared, self._missing)
-        if self._analysed:
-            quality = self._complete(quality, self._analysed)
+        if self.analysed:
+            quality = self._complete(quality, self.analysed)
         self.quality[self.index] = quality
         self.stopwatch.lap("quality")
         return quality
@@ -273,6 +280,10 @@ class Pipeline:
         warnings, self._warnings = self._warnings, []
         return warnings
 
+    def feedback_history(self) -> FeedbackHistory | None:
+        """Give the feedback so far, with the true values of a sham; None for a run without."""
+        return next((o.history() for o in self._early if isinstance(o, FeedbackOutput)), None)
+
     def skip_tables_before(self, index: int) -> None:
         """Leave the region tables out of earlier maps, which nobody sees in a recovery.
 
@@ -358,10 +369,17 @@ class Pipeline:
         return measured(self._early, volume)
 
     def _feedback(self) -> Feedback:
-        outputs = dict(self._analysed.outputs) if self._analysed else {}
+        outputs = dict(self.analysed.outputs) if self.analysed else {}
         value, held = outputs.pop("feedback", None), bool(outputs.pop("feedback_held", None))
-        condition = condition_at(self.plan.events, (self.index + 1) * self.geometry.tr)
-        return Feedback(self.run, self.index, value, held, condition, outputs)
+        return Feedback(self.run, self.index, value, held, self._condition(self.index), outputs)
+
+    def _held_over_gap(self) -> Iterator[Feedback]:
+        value = self.feedback.value if self.feedback else None
+        for index in range(self.index - min(self._missing, _MOST_HELD), self.index):
+            yield Feedback(self.run, index, value, value is not None, self._condition(index))
+
+    def _condition(self, index: int) -> str | None:
+        return condition_at(self.plan.events, (index + 1) * self.geometry.tr)
 
     def _fit(self, volume: AnalysedVolume) -> None:
         assert self.analysis
@@ -393,7 +411,10 @@ class Pipeline:
 
     def _complete(self, basic: Quality, volume: AnalysedVolume) -> Quality:
         assert self.quality_control and self._region_effects
-        outputs = measured(self._late, volume).outputs
+        outputs = dict(measured(self._late, volume).outputs)
+        if self.protocol.feedback.allocation:
+            # Beside the region's own signal, the value would show which arm the run is in.
+            del outputs["feedback"]
         return msgspec.structs.replace(
             self.quality_control.measure(basic, volume),
             outputs=outputs,

@@ -92,6 +92,7 @@ class Run:
         self._maps: dict[str, Map] = {}
         self._pooled: list[Pooled] = []
         self._arrived = 0.0
+        self.arrival: tuple[int, float] | None = None  # the latest volume's index, and its time
         # One value, so that a reader on another thread gets maps and rows of the same volume.
         self._shown: tuple[int, dict[str, Map], list[Pooled]] = 0, {}, []
 
@@ -107,6 +108,8 @@ class Run:
         pipeline, parcellation = self._pipeline, self.parcellation
         named = parcellation.named if parcellation else lambda found: found
         self._arrived, self._maps, self._pooled = arrived or perf_counter(), {}, []
+        if arrived:  # a volume from the journal says nothing about the scan's clock
+            self.arrival = volume.index, arrived
         for found in pipeline.analyse(volume):
             if isinstance(found, Map):
                 found = self._maps[found.contrast] = named(found)
@@ -128,6 +131,8 @@ class Run:
         if own.values:
             quality = replace(quality, outputs=quality.outputs | own.values)
             pipeline.stopwatch.lap("analyses")
+        if pipeline.analysis:
+            pipeline.analysis.last_outputs = quality.outputs
         for message in own.alerts:
             yield self.warn(RULE, message)
         for advice in self._adviser.advise(quality):
@@ -160,6 +165,10 @@ class Run:
     @property
     def latest(self) -> Quality | None:
         return self._rows[-1].quality if self._rows else None
+
+    @property
+    def feedback(self) -> Feedback | None:
+        return self._pipeline.feedback
 
     @property
     def planned(self) -> int | None:
@@ -225,6 +234,7 @@ class Run:
         if self._series:
             self._series.move(self.folder / aligned_series.FILE)
         self._series_file, self.ended_by = self.folder / aligned_series.FILE, old.ended_by
+        self.arrival = old.arrival
         again, self.alerts = self.alerts, old.alerts
         return self.alerts.revise(again, [*old._adviser.rules, *_ALERTS_ON_THE_SETUP])
 
@@ -349,6 +359,7 @@ class Run:
             self.coregistration,
             self.template_fit,
             pooled,
+            pipeline.feedback_history(),
         )
 
     def _final_contrast(self, name: str, pooled: bool) -> FinalContrast:

@@ -15,6 +15,7 @@ from boldstream.algorithms.core.lattice import Lattice
 from boldstream.service.pipeline.anatomy.names import Parcellation, TemplateFit
 from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
 from boldstream.service.pipeline.confounds import ConfoundTable
+from boldstream.service.pipeline.feedback import FeedbackHistory
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.storage.aligned_series import AlignedSeries, AlignedSeriesWriter
 from boldstream.streaming import Alert, Event, Map, Quality
@@ -141,3 +142,4 @@ class FinalState:
     coregistration: Future[Coregistration] | None
     template_fit: TemplateFit | None = None
     pooled: dict[str, FinalContrast] = field(default_factory=dict)
+    feedback: FeedbackHistory | None = None

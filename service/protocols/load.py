@@ -13,6 +13,7 @@ from boldstream.service.inputs.events import MissingChoice, check_onsets, read_r
 from boldstream.service.inputs.recording import open_recording
 from boldstream.service.inputs.settings import SettingError, SettingsFile, at, beside, listed
 from boldstream.service.protocols.decoder_file import read_model
+from boldstream.service.protocols.feedback import read_allocation
 from boldstream.service.protocols.schema import MNI152, DecoderSettings, Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming.files.images import read_mask
@@ -82,6 +83,10 @@ def load_setup(
                 raise
             found = _design(settings, protocol, events, expressions, open_recording(bold).tr)
         setup = _with_files(*found, protocol)
+        if protocol and (allocation := settings.feedback.allocation):
+            with at("feedback", "allocation"):
+                sham = read_allocation(beside(protocol, allocation), settings.feedback)
+            setup = replace(setup, sham=sham)
         setup = setup.overridden(contrasts=_named(contrasts), tr=tr)
         setup = _with_decoder(setup, protocol, decoder)
         setup.protocol.check(setup.decoded)

@@ -11,6 +11,7 @@ from boldstream.algorithms.detectors import DetectorName
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.hrf import HrfName
 from boldstream.service.inputs.settings import Section, at, listed, require
+from boldstream.service.protocols.feedback import OUTPUTS, FeedbackSettings
 from boldstream.service.protocols.rules.rule import Rule, check_rules
 from boldstream.service.protocols.structures import atlas_file, atlas_region, is_deep
 from boldstream.streaming.messages import checks, limits
@@ -189,6 +190,7 @@ class Protocol(Section, frozen=True):
     connectivity: ConnectivitySettings = ConnectivitySettings()
     triggers: Annotated[dict[str, Rule], Meta(max_length=MAX_RULES)] = {}
     decoder: DecoderSettings | None = None
+    feedback: FeedbackSettings = FeedbackSettings()
 
     def for_head(self, scale: float) -> "Protocol":
         """The same, with limits in mm that are at their defaults multiplied by `head_scale`."""
@@ -235,6 +237,10 @@ class Protocol(Section, frozen=True):
                     self.anatomy, region.space
                 ):
                     raise InputError(f"this region needs {region.space} to be set under [anatomy]")
+        self.feedback.check(self.regions)
+        if self.feedback.output:
+            with at("feedback", "output"):
+                check_output(self.feedback.output)
         check_rules(self.triggers, self.contrasts or ["task"], self.regions, check_output)
 
     def _check_output(self, decoded: Collection[str], name: str) -> None:
@@ -243,6 +249,12 @@ class Protocol(Section, frozen=True):
             raise InputError(f"{name} needs a decoder; add [decoder], or give --decoder")
         if name.startswith("decoder_") and decoded:
             require(name.removeprefix("decoder_"), decoded, "condition of the decoder")
+        if name == "feedback" or name.startswith("feedback_"):
+            if not self.feedback.has_value:
+                raise InputError(f"{name} needs region or output to be set under [feedback]")
+            require(name, OUTPUTS, "output")
+            if name == "feedback" and self.feedback.allocation:
+                raise InputError("with an allocation, the feedback is hidden from rules")
         if name.startswith("percent_change_"):
             require(name.removeprefix("percent_change_"), self.regions, "region")
 

@@ -18,6 +18,7 @@ from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast, parse_contras
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.settings import at, listed, require
 from boldstream.service.protocols.decoder_file import unpack_model
+from boldstream.service.protocols.feedback import Sham
 from boldstream.service.protocols.schema import Protocol
 from boldstream.streaming.files.images import resample_nearest
 from boldstream.streaming.messages import checks
@@ -78,6 +79,7 @@ class Setup(Struct, frozen=True):
     masks: dict[str, StoredMask] = {}  # by region
     files: dict[str, str] = {}  # "t1", "template", "atlas", and "region NAME"
     decoder: bytes | None = None  # the content of a model's file
+    sham: Sham | None = None  # nothing that the operator sees may depend on this
 
     @classmethod
     def from_message(cls, fields: Mapping[str, Any]) -> "Setup":
@@ -90,6 +92,8 @@ class Setup(Struct, frozen=True):
             raise InputError("bad setup: a decoder's model and its content must be sent together")
         setup.protocol.check(setup.decoded)
         checks.check_events(setup.events or ())
+        if setup.sham:
+            setup.sham.course.check()
         if setup.name is not None:
             checks.check_name(setup.name, "the protocol name")
         for name, region in setup.protocol.regions.items():
@@ -138,6 +142,10 @@ class Setup(Struct, frozen=True):
             if self.events is not None:
                 with at("contrasts", contrast.name):
                     contrast.check(self.conditions)
+        named = {event.trial_type for event in self.events or ()}
+        for name in self.protocol.feedback.cues if self.events else ():
+            with at("feedback", "cues", name):
+                require(name, named, "condition")
         for name in listed(self.protocol.quality.baseline_conditions) if self.events else ():
             with at("quality", "baseline_conditions"):
                 require(name, self.conditions, "condition")

@@ -1,5 +1,6 @@
 """Who may reach the service. Beyond this machine, nobody without a key, unless a site says so."""
 
+import hmac
 import ipaddress
 import logging
 import socket
@@ -53,6 +54,11 @@ class Access:
         except ValueError:
             return name.lower().rstrip(".") in self._hosts
         return True
+
+
+def subject_token(token: str) -> str:
+    """The token that opens only the subject's page. The console's cannot be worked out from it."""
+    return hmac.new(token.encode(), b"subject", "sha256").hexdigest()[:32]
 
 
 def _tls(config: Config) -> tuple[str, str | None] | None:

@@ -10,12 +10,14 @@ from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.recording import open_recording
+from boldstream.service.protocols.feedback import FeedbackSettings
 from boldstream.service.protocols.schema import Detection, Preprocessing
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.validation import (
     anatomy,
     detectors,
     false_alarms,
+    feedback,
     foundations,
     papers,
     repeats,
@@ -55,6 +57,7 @@ def experiments(
     brains: Path | None = None,
 ) -> dict[str, Callable[[], Experiment]]:
     """By name, those for which there is data."""
+    setup = _maps_only(setup)
     protocol = replace(setup.protocol, contrasts={}, volumes=None)
     # Masks belong to the site's scan, and mean nothing on a simulated head.
     steps: Preprocessing = replace(protocol.preprocessing, mask=None)
@@ -99,6 +102,7 @@ def experiments(
     if tasks:
         found["task"] = lambda: task_maps(tasks)
         found["halves"] = lambda: repeats.halves(tasks)
+        found["feedback"] = lambda: feedback.agreement(tasks, seed)
     if t1:
         if not tasks:
             raise InputError("--t1 needs a scan of the same head; give --task")
@@ -129,10 +133,17 @@ def open_scans(
 
     def scan(path: Path, own: Setup, period: float | None = None) -> Scan:
         recording = open_recording(path, own.protocol.tr)
-        return Scan(names.pop(0), Stretch(path, recording.tr, 0, len(recording)), own, period)
+        whole = Stretch(path, recording.tr, 0, len(recording))
+        return Scan(names.pop(0), whole, _maps_only(own), period)
 
     resting = [scan(path, replace(setup, events=None), period) for path, period in given]
     return resting, [scan(p, setup if setup.events else load(_events_beside(p))) for p in tasks]
+
+
+def _maps_only(setup: Setup) -> Setup:
+    """Without a site's feedback and decoder, which belong to one head and change no map."""
+    protocol = replace(setup.protocol, feedback=FeedbackSettings(), decoder=None)
+    return replace(setup, protocol=protocol, sham=None, decoder=None)
 
 
 def _events_beside(bold: Path) -> Path:

@@ -14,6 +14,7 @@ from boldstream.service.results.folder import tables
 from boldstream.service.results.folder.atlas_files import write_parcellation
 from boldstream.service.results.folder.confounds import write_confounds
 from boldstream.service.results.folder.derivatives import write_derivatives
+from boldstream.service.results.folder.feedback_files import write_feedback
 from boldstream.service.storage.layout import (
     ALERTS,
     BRAIN,
@@ -54,6 +55,8 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
     tables.write_events(folder / EVENTS, run.events)
     (folder / TIMELINE).write_bytes(msgspec.json.Encoder().encode_lines(run.rows))
     write_alerts(folder, run.alerts)
+    if final.feedback:
+        write_feedback(folder, final.feedback)
     fit = final.template_fit
     parcellation = fit.result() if fit and final.contrasts else Parcellation()
     if final.coregistration and wait([final.coregistration], _COREGISTRATION_WAIT).done:

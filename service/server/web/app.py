@@ -20,6 +20,7 @@ from boldstream.service.server.web.region_routes import RegionRoutes
 from boldstream.service.server.web.replies import ERRORS, route
 from boldstream.service.server.web.run_routes import RunRoutes
 from boldstream.service.server.web.secondary_routes import SecondaryRoutes
+from boldstream.service.server.web.subject_routes import SubjectRoutes
 from boldstream.service.server.web.visit_routes import VisitRoutes
 from boldstream.service.server.web.volume_routes import VolumeRoutes
 
@@ -49,6 +50,7 @@ def make_app(context: Context) -> ASGIApp:
         *ProtocolRoutes(context).routes(),
         *RunRoutes(context).routes(),
         *SecondaryRoutes(context).routes(),
+        *SubjectRoutes(context).routes(),
         *VisitRoutes(context).routes(),
         *VolumeRoutes(context).routes(),
     ]

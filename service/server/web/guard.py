@@ -8,9 +8,12 @@ from starlette.requests import HTTPConnection
 from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from boldstream.service.server.security import Access
+from boldstream.service.server.security import Access, subject_token
 
-_PAGES = ("/", "/protocols.html")
+SUBJECT = "/subject"
+# All that the subject's token opens.
+_SUBJECT_PATHS = (SUBJECT, f"{SUBJECT}/page.js", f"{SUBJECT}/page.css", f"{SUBJECT}/ws")
+_PAGES = ("/", "/protocols.html", SUBJECT)
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -61,16 +64,27 @@ class Guard:
         # Cookies are shared between a host's ports, and so between its scanners.
         cookie, linked = f"boldstream-{port or 0}", request.query_params.get("token")
         scheme, _, bearer = headers.get("authorization", "").partition(" ")
-        given = linked or (bearer if scheme.lower() == "bearer" else request.cookies.get(cookie))
-        if not hmac.compare_digest((given or "").strip().encode(errors="replace"), token.encode()):
-            reason = "a valid token is needed: open /?token=..., or send Authorization: Bearer ..."
-            return _refuse(401, reason)
+        stated = linked or (bearer if scheme.lower() == "bearer" else None)
+        allowed, home = _same(stated or request.cookies.get(cookie), token), "/"
+        if path in _SUBJECT_PATHS:
+            # Whichever token opens this page, the subject's screen keeps only the weaker one.
+            cookie, token, home = f"{cookie}-subject", subject_token(token), SUBJECT
+            allowed |= _same(stated or request.cookies.get(cookie), token)
+        if not allowed:
+            advice = f"open {home}?token=..., or send Authorization: Bearer ..."
+            return _refuse(401, f"a valid token is needed: {advice}")
         if linked and path in _PAGES:  # takes the token out of the address bar
             response = RedirectResponse(path, 303)
             secure = request.scope["scheme"] == "https"
-            response.set_cookie(cookie, token, 365 * 86_400, secure=secure, httponly=True)
+            response.set_cookie(
+                cookie, token, 365 * 86_400, path=home, secure=secure, httponly=True
+            )
             return response
         return None
+
+
+def _same(given: str | None, token: str) -> bool:
+    return hmac.compare_digest((given or "").strip().encode(errors="replace"), token.encode())
 
 
 def _refuse(status: int, reason: str) -> Response:

@@ -1,0 +1,1 @@
+"""Turning a signal into feedback for the subject, causally."""

@@ -1,0 +1,137 @@
+"""The subject's page and its WebSocket, which sends only what that page draws."""
+
+import asyncio
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+from time import perf_counter
+
+from msgspec import Struct
+from starlette.responses import FileResponse
+from starlette.routing import BaseRoute, WebSocketRoute
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from boldstream.algorithms.feedback.scaling import BASELINE
+from boldstream.service.pipeline.run import Run
+from boldstream.service.server.web.context import Context
+from boldstream.service.server.web.guard import SUBJECT
+from boldstream.service.server.web.replies import as_json, route
+from boldstream.streaming.messages import limits
+
+_FILES = Path(__file__).parents[1] / "subject"
+_HEARTBEAT = 1.0  # seconds; the page takes a longer silence for a lost connection
+_AHEAD = 10.0  # seconds of cues that the page is given in advance
+_LATE, _STOPPED = 1.5, 3.5  # in TR; the volume after a lost one is analysed after 3.25
+_SLACK = 1.0  # seconds
+
+
+class Screen(Struct):
+    """What the page needs. Times are seconds on the scan's clock, and ``now`` is the present.
+
+    From ``late_at`` on the value counts as held, and from ``neutral_at`` on nothing is shown. A cue
+    is its start, its end and its text. ``motion`` is 1 at the limit of a usable volume.
+    """
+
+    now: float
+    late_at: float
+    neutral_at: float
+    cues: list[tuple[float, float, str]]
+    value: float | None
+    held: bool
+    baseline: float | None
+    motion: float | None
+
+
+class ScanClock:
+    """When a scan began, from when its volumes came.
+
+    A volume can be late but never early, so the most punctual of the recent ones sets the clock.
+    """
+
+    def __init__(self) -> None:
+        self._starts: deque[float] = deque(maxlen=16)
+        self._latest: tuple[str, int] | None = None
+
+    def start(self, run: str, index: int, arrived: float, tr: float) -> float:
+        if self._latest != (run, index):
+            start = arrived - (index + 1) * tr
+            paused = start - min(self._starts, default=start) > _STOPPED * tr + _SLACK
+            if paused or (self._latest and self._latest[0] != run):
+                self._starts.clear()
+            self._latest = run, index
+            self._starts.append(start)
+        return min(self._starts)
+
+
+def screen(run: Run | None, clock: ScanClock, at: float) -> Screen | None:
+    """What to show at this `perf_counter` time; None for the fixation cross alone."""
+    if run is None or run.ended_by or run.arrival is None:
+        return None
+    (index, arrived), state, feedback = run.arrival, run.snapshot(), run.feedback
+    start = clock.start(run.id, index, arrived, run.tr)
+    now, heard, settings = at - start, arrived - start, state.protocol.feedback
+    cues = [
+        (e.onset, e.onset + e.duration, settings.cues.get(e.trial_type, e.trial_type))
+        for e in state.events
+        if e.onset < now + _AHEAD and now < e.onset + e.duration
+    ]
+    motion = None
+    if settings.show_motion and (quality := run.latest):
+        moved = quality.filtered_displacement or quality.framewise_displacement or 0.0
+        motion = moved / state.protocol.quality.usable_fd_mm
+    return Screen(
+        now,
+        heard + _LATE * run.tr + _SLACK / 2,
+        heard + _STOPPED * run.tr + _SLACK,
+        sorted(cues),
+        feedback.value if feedback else None,
+        bool(feedback and feedback.held),
+        None if settings.is_probability else BASELINE,
+        motion,
+    )
+
+
+class SubjectRoutes:
+    def __init__(self, context: Context) -> None:
+        self._status = context.session.status
+        # These are counted apart from the consoles, so that they cannot shut an operator out.
+        self._pages: set[object] = set()
+        self._clock = ScanClock()
+
+    def routes(self) -> list[BaseRoute]:
+        return [
+            route("GET", SUBJECT, lambda _: FileResponse(_FILES / "index.html")),
+            route("GET", f"{SUBJECT}/page.js", lambda _: FileResponse(_FILES / "page.js")),
+            route("GET", f"{SUBJECT}/page.css", lambda _: FileResponse(_FILES / "page.css")),
+            WebSocketRoute(f"{SUBJECT}/ws", self._serve),
+        ]
+
+    async def _serve(self, socket: WebSocket) -> None:
+        if len(self._pages) >= limits.MAX_CLIENTS:
+            return await socket.close(1013)
+        loop, changed = asyncio.get_running_loop(), asyncio.Event()
+
+        def wake() -> None:
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(changed.set)
+
+        self._pages.add(changed)
+        self._status.listen(wake)
+        try:
+            await socket.accept()
+            sending = asyncio.create_task(self._send(socket, changed))
+            while (await socket.receive())["type"] != "websocket.disconnect":
+                pass
+            sending.cancel()
+        finally:
+            self._status.stop_listening(wake)
+            self._pages.remove(changed)
+
+    async def _send(self, socket: WebSocket, changed: asyncio.Event) -> None:
+        with suppress(WebSocketDisconnect, RuntimeError):
+            while True:
+                changed.clear()
+                shown = screen(self._status.run, self._clock, perf_counter())
+                await socket.send_text(as_json(shown).decode())
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(changed.wait(), _HEARTBEAT)
