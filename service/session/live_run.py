@@ -163,7 +163,8 @@ class LiveRun:
             return
         # What the experiment has acted on must stay as it was, and pooling spends alpha only once.
         regions = PercentChange.name("")
-        if self.asked_after or not all(name.startswith(regions) for name in run.latest.outputs):
+        ours = run.latest.outputs.keys() - run.own_analyses.names  # a lab's are kept as they were
+        if self.asked_after or not all(name.startswith(regions) for name in ours):
             return
         if is_last_chance or run.volumes >= _REFIT_GROWTH * self._refitted:
             self._do(records.Refitted())
