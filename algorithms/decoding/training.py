@@ -1,6 +1,6 @@
 """Fitting a decoder: linear discriminant analysis, with its settings chosen on left-out runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve
 from scipy.optimize import minimize_scalar
-from scipy.special import log_softmax
+from scipy.special import softmax
 
 from boldstream.algorithms.core.arrays import F32, F64, Ints
 from boldstream.algorithms.decoding.model import RecentScores
@@ -118,16 +118,17 @@ class Trainer:
         return [scores[run] for run in self._runs]
 
     def _tuned(self, folds: list[list[Examples]]) -> Discriminant:
-        """The candidate with the least log loss on left-out folds, and scaled to that least."""
+        """The candidate that does best on left-out folds, scaled to give fair probabilities."""
         candidates = self._candidates([run for fold in folds for run in fold])
         if len(folds) == 1:
             folds = [[half] for half in folds[0][0].halves()]
         labels, tested = self._cross_validate(folds)
         best, smoothing_s, gain, accuracy = 0, _SMOOTHING_S[0], _UNTESTED_GAIN, None
         if len(np.unique(labels)) > 1:
-            losses = {choice: _calibrate(scores, labels) for choice, scores in tested.items()}
+            losses = {key: _least(_log_loss, scores, labels) for key, scores in tested.items()}
             best, smoothing_s = min(losses, key=losses.__getitem__)
-            gain = losses[best, smoothing_s][1]
+            # By the log loss, a few wild volumes would make all the others seem less sure.
+            _, gain = _least(_squared_error, tested[best, smoothing_s], labels)
             accuracy = balanced_accuracy(tested[best, smoothing_s].argmax(axis=1), labels)
         found = candidates[best]
         return Discriminant(
@@ -209,8 +210,16 @@ def _smoothed(scores: F64, run: Examples, smoothing_s: float) -> F64:
     return np.array([recent.add(row, t, run.tr) for row, t in zip(scores, run.times, strict=True)])
 
 
-def _calibrate(scores: F64, labels: Ints) -> tuple[float, float]:
-    """The least log loss that a factor on the scores can give, and that factor."""
+def _log_loss(probabilities: F64, targets: F64) -> F64:
+    return np.asarray(-targets * np.log(probabilities + 1e-300))
+
+
+def _squared_error(probabilities: F64, targets: F64) -> F64:
+    return (probabilities - targets) ** 2
+
+
+def _least(loss: Callable[[F64, F64], F64], scores: F64, labels: Ints) -> tuple[float, float]:
+    """The least mean loss that a factor on the scores can give, and that factor."""
     counts = np.bincount(labels)
     shares = 1 / counts[labels] / np.count_nonzero(counts)
     # A few faultless blocks must not lead to certainty, so the labels are doubted a little.
@@ -218,10 +227,9 @@ def _calibrate(scores: F64, labels: Ints) -> tuple[float, float]:
     possible = np.isfinite(scores)
     targets = doubt * possible / possible.sum(axis=1, keepdims=True)
     targets[np.arange(len(labels)), labels] += 1 - doubt
-    targets *= shares[:, None]
 
-    def loss(log_gain: float) -> float:
-        return -float(log_softmax(np.exp(log_gain) * scores, axis=1)[possible] @ targets[possible])
+    def mean(log_gain: float) -> float:
+        return float(shares @ loss(softmax(np.exp(log_gain) * scores, axis=1), targets).sum(axis=1))
 
-    found = minimize_scalar(loss, bounds=(-9, 1), method="bounded", options={"xatol": 0.02})
+    found = minimize_scalar(mean, bounds=(-9, 1), method="bounded", options={"xatol": 0.02})
     return float(found.fun), float(np.exp(found.x))

@@ -46,7 +46,7 @@ def pack_model(model: DecoderModel) -> bytes:
         for name, array in arrays.items():
             np.save(one := io.BytesIO(), array, allow_pickle=False)
             archive.writestr(zipfile.ZipInfo(f"{name}.npy"), one.getvalue(), zipfile.ZIP_DEFLATED)
-    _check_size(content.tell())
+    unpack_model(content.getvalue())  # what cannot be read back must not reach a file or a journal
     return content.getvalue()
 
 
