@@ -22,7 +22,7 @@ from boldstream.service.plugins.interface import (
     Values,
 )
 from boldstream.service.plugins.worker import AnalysisProcess
-from boldstream.service.storage.journal.records import Answered, Measured, Record
+from boldstream.service.storage.journal.records import Answered, OwnValues, Record
 from boldstream.streaming import Quality
 from boldstream.streaming.messages.series_kinds import BOLD
 
@@ -57,9 +57,9 @@ class OwnAnalyses:
         self, plugins: Sequence[Plugin] = (), original: "OwnAnalyses | None" = None
     ) -> None:
         self._members, self._original = [_Member(plugin) for plugin in plugins], original
-        self._records: dict[int, Measured] = {}
-        self._unjournalled: list[Measured] = []
-        self._journal: Callable[[Measured], None] = self._unjournalled.append
+        self._records: dict[int, OwnValues] = {}
+        self._unjournalled: list[OwnValues] = []
+        self._journal: Callable[[OwnValues], None] = self._unjournalled.append
         self._answered = self._reached = -1
         self._progress = threading.Condition()
         self._catch_up_left = _CATCH_UP
@@ -75,23 +75,23 @@ class OwnAnalyses:
     def recall(self, journal: Iterable[Record]) -> None:
         """Take note of a journal that is about to be replayed."""
         for record in journal:
-            if isinstance(record, Measured):
+            if isinstance(record, OwnValues):
                 self._records[record.index] = record
                 for member in self._members:
                     member.off |= member.plugin.name in record.off
             elif isinstance(record, Answered):
                 self._answered = record.index
 
-    def journal_with(self, append: Callable[[Measured], None]) -> None:
+    def journal_with(self, append: Callable[[OwnValues], None]) -> None:
         self._journal = append
         while self._unjournalled:
             append(self._unjournalled.pop(0))
 
-    def measure(self, pipeline: Pipeline, taken: Collection[str]) -> Measured:
+    def measure(self, pipeline: Pipeline, taken: Collection[str]) -> OwnValues:
         """The values and alerts for the latest volume. Our own outputs have the names ``taken``."""
         index = pipeline.index
         if self._original:
-            return Measured(index, self._original._values_at(index, pipeline.geometry.tr))
+            return OwnValues(index, self._original._values_at(index, pipeline.geometry.tr))
         members = [member for member in self._members if _is_wanted(member, pipeline)]
         if index in self._records or index <= self._answered:
             # An analysis may remember earlier volumes, so it is given them again.
@@ -100,13 +100,13 @@ class OwnAnalyses:
             self._catch_up_left -= monotonic() - began
         elif members or self._alerts:
             values = self._ask(members, pipeline, taken, catching_up=False)
-            self._records[index] = record = Measured(index, values, self._alerts, self._off)
+            self._records[index] = record = OwnValues(index, values, self._alerts, self._off)
             self._alerts, self._off = [], []
             self._journal(record)
         with self._progress:
             self._reached = index
             self._progress.notify_all()
-        return self._records.get(index) or Measured(index)
+        return self._records.get(index) or OwnValues(index)
 
     def close(self) -> None:
         for member in self._members:

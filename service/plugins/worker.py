@@ -27,7 +27,7 @@ LOAD_LIMIT = 120.0  # seconds, for the imports and the constructor
 _ORPHAN_LIMIT = 10.0  # seconds past its time, after which a hung worker ends itself
 
 
-class _Question(msgspec.Struct):
+class _PackedVolume(msgspec.Struct):
     seconds: float
     shape: tuple[int, int, int]
     data: bytes
@@ -80,7 +80,7 @@ class AnalysisProcess:
 
     def give(self, volume: PreprocessedVolume, by: float) -> None:
         x, y, z = volume.mask.shape
-        question = _Question(
+        question = _PackedVolume(
             _left(by),
             (x, y, z),
             volume.data.T[volume.mask.T].tobytes(),
@@ -156,7 +156,7 @@ def _receive(link: socket.socket, by: float | None = None) -> bytearray:
     return read(int.from_bytes(read(4)))
 
 
-def _volume(asked: _Question) -> PreprocessedVolume:
+def _volume(asked: _PackedVolume) -> PreprocessedVolume:
     data = np.zeros(asked.shape, np.float32, order="F")
     bits = np.unpackbits(np.frombuffer(asked.mask, np.uint8), count=data.size)
     mask = bits.view(np.bool_).reshape(asked.shape, order="F")
@@ -185,7 +185,7 @@ def _serve(link: socket.socket, target: str) -> None:
         faulthandler.cancel_dump_traceback_later()
         sys.stdout.flush()
         _send(link, answer)
-        asked = msgspec.msgpack.decode(_receive(link), type=_Question)
+        asked = msgspec.msgpack.decode(_receive(link), type=_PackedVolume)
 
 
 if __name__ == "__main__":

@@ -149,7 +149,7 @@ def _scratch() -> Iterator[Path]:
 def _results(folder: Path, summary: Summary) -> RunResults:
     def in_memory(file: str) -> Any:
         saved = nib.Nifti1Image.from_bytes(gzip.decompress((folder / file).read_bytes()))
-        return nib.Nifti1Image(np.array(saved.dataobj), saved.affine, saved.header)
+        return nib.Nifti1Image(np.asarray(saved.dataobj).copy(), saved.affine, saved.header)
 
     run, files = read_snapshot(folder), {name: c.file for name, c in summary.contrasts.items()}
     return RunResults(

@@ -113,7 +113,7 @@ def _output_plots(run: Snapshot) -> list[str]:
     outputs = [row.quality.outputs for row in run.rows]
     names = dict.fromkeys(n for row in outputs for n, value in row.items() if value is not None)
     names.pop("feedback_held", None)  # a flag, and the held value shows as a level stretch
-    groups: dict[str, dict[str, list[float | None]]] = {}
+    groups: dict[str, dict[str, Any]] = {}
     for name in sorted(names, key=lambda n: (n != "feedback", n.startswith("percent_change_"))):
         prefix = next(filter(name.startswith, _FAMILIES), "")
         lines = groups.setdefault(_FAMILIES.get(prefix, name), {})

@@ -68,7 +68,7 @@ class Answered(_Record, frozen=True, tag="answered"):
     latency_ms: float | None
 
 
-class Measured(_Record, frozen=True, tag="measured", omit_defaults=True):
+class OwnValues(_Record, frozen=True, tag="measured", omit_defaults=True):
     """What a lab's own analyses gave for a volume. ``off`` names those that were switched off."""
 
     index: int
@@ -144,7 +144,7 @@ Record = (
     | Updated
     | Skipped
     | Answered
-    | Measured
+    | OwnValues
     | Raised
     | Placed
     | BuiltOn
