@@ -200,5 +200,6 @@ class Mapper:
         if verdict:
             return found
         ruled_out = ruled_out_by(earlier.runs.evidence, self._settings) & ~earlier.confirmed
-        active: dict[Tier, Bools] = {**found.active, "confirmed": earlier.confirmed}
+        confirmed = earlier.confirmed & (False if self._search is None else self._search)
+        active: dict[Tier, Bools] = {**found.active, "confirmed": confirmed}
         return replace(found, active=active, ruled_out=ruled_out)

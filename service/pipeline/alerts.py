@@ -59,7 +59,7 @@ class AlertLog:
         self._alerts[place] = replace(self._alerts[place], acknowledged=True)
         return [self._alerts[place]]
 
-    def revise(self, again: "AlertLog", rules: Collection[str]) -> list[Alert]:
+    def revise(self, again: Collection[Alert], rules: Collection[str]) -> list[Alert]:
         """Bring the alerts of these ``rules`` into line with another analysis of the run.
 
         What that lacks is withdrawn, and what only that has is added. Gives what to publish.

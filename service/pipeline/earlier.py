@@ -21,11 +21,11 @@ class Repeat:
 class EarlierRuns:
     """The runs ``ids``, by contrast, on a repeat's lattice.
 
-    ``sufficed`` means that one of them was advised to stop. ``problems`` says why others that
-    were asked for are not among them.
+    With ``advise_alone`` they do not count for the advice. ``problems`` says why others that were
+    asked for are not among them.
     """
 
     ids: list[str] = field(default_factory=list)
     contrasts: dict[str, Earlier] = field(default_factory=dict)
-    sufficed: bool = False
+    advise_alone: bool = False
     problems: list[str] = field(default_factory=list)

@@ -14,6 +14,7 @@ from boldstream.algorithms.core.arrays import F32, Ints
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.quality.carpet import Carpet
+from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.pipeline.advice.adviser import Adviser
 from boldstream.service.pipeline.alerts import AlertLog
@@ -235,7 +236,10 @@ class Run:
             self._series.move(self.folder / aligned_series.FILE)
         self._series_file, self.ended_by = self.folder / aligned_series.FILE, old.ended_by
         self.arrival = old.arrival
-        again, self.alerts = self.alerts, old.alerts
+        log, self.alerts = self.alerts, old.alerts
+        # A region that has yet to be placed is undecided for that reason alone.
+        placed = all(map(self.has_region, listed(self.setup.protocol.detection.expect)))
+        again = [alert for alert in log if placed or alert.rule != "region_undecided"]
         return self.alerts.revise(again, [*old._adviser.rules, *_ALERTS_ON_THE_SETUP])
 
     def discard(self) -> None:
@@ -271,6 +275,8 @@ class Run:
 
     def place(self, masks: Mapping[str, StoredMask], names: Sequence[str] | None = None) -> None:
         self._pipeline.place(masks, names)
+        assert self._pipeline.analysis
+        self._regions = self._pipeline.analysis.region_voxels()
 
     def has_region(self, name: str) -> bool:
         """Whether a region has been placed, or given up."""

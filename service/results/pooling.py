@@ -50,11 +50,13 @@ def earlier_runs(runs: Sequence[Path | Snapshot], repeat: Repeat, strict: bool) 
     """
     ids: list[str] = []
     contrasts: dict[str, Earlier] = {}
-    problems, sufficed, seen = [], False, [repeat.reference]
+    problems, advise_alone, seen = [], False, [repeat.reference]
     for given in runs:
         id = given.resolve().name if isinstance(given, Path) else given.id
         try:
             run = read_snapshot(given) if isinstance(given, Path) else given
+            if not run.pooled and (lacking := [each for each in run.after if each not in ids]):
+                raise InputError(f"it builds on {', '.join(lacking)}; give that with --after first")
             found = _refitted(run, repeat, seen)
         except InputError as error:
             if strict:
@@ -65,8 +67,12 @@ def earlier_runs(runs: Sequence[Path | Snapshot], repeat: Repeat, strict: bool) 
         for name in found.contrasts:
             contrasts[name] = _added(contrasts.get(name), found, name, ids, repeat)
         ids.append(id)
-        sufficed |= any(alert.action == "stop" for alert in run.alerts)
-    return EarlierRuns(ids, contrasts, sufficed, problems)
+        # After a run that sufficed, a repeat is wanted whole; a spoiled one must not cut it short.
+        advise_alone |= any(
+            alert.action in ("stop", "repeat") or alert.rule == "global_effect"
+            for alert in run.alerts
+        )
+    return EarlierRuns(ids, contrasts, advise_alone, problems)
 
 
 def _added(

@@ -353,6 +353,8 @@ class LiveRun:
             f"At volume {new.index} the run was given the design of {new.setup.name}, and its maps "
             "were made again from the start."
         )
+        if waiting := [name for name in new.setup.search if not new.has_region(name)]:
+            message += f" Nothing is confirmed until {', '.join(waiting)} is placed; keep scanning."
         return [*alerts, new.warn("redesigned", message)]
 
     def _queue(self, arrival: Arrival, stamp: Stamp | None) -> None:

@@ -142,8 +142,9 @@ class Runs:
 
     def finish_catch_up(self, live: LiveRun) -> list[Outbound]:
         """Put a run's new design in use, if it has been given one."""
-        alerts = live.finish_catch_up()
-        self._show_oldest()
+        if alerts := live.finish_catch_up():
+            self._visits.run_opened(live.run)
+            self._show_oldest()
         return alerts
 
     def resume(self, id: str, cause: str) -> News:

@@ -38,7 +38,7 @@ class Region(Struct, frozen=True):
         The peak's position in the template, in mm, if the run is registered to one.
     label : str, optional
         Its anatomical name with its side, such as "left precentral gyrus", once the run has been
-        fitted to the atlas. Several names are joined by "; ", with the peak's first.
+        fitted to the atlas. Several names are joined by "; ".
     """
 
     tier: Literal["confirmed", "provisional"]

@@ -69,7 +69,7 @@ class Trigger:
 class Adviser:
     """Tries a run's rules after each volume.
 
-    In a repeat of runs that did not suffice, the built-in advice on the evidence goes by the
+    After sound runs that did not suffice, the built-in advice on the evidence goes by the
     pooled maps. A protocol's own rules always go by this run alone.
     """
 
@@ -88,7 +88,7 @@ class Adviser:
         pipeline, plan = self._pipeline, self._pipeline.plan
         seconds = (quality.index + 1) * plan.tr
         after = {self._alone: self._alone.after(quality)}
-        if pipeline.pooled and not pipeline.earlier.sufficed:
+        if pipeline.pooled and not pipeline.earlier.advise_alone:
             after[self._pooled] = self._pooled.after(quality)
         for name, trigger in self._triggers.items():
             source = self._pooled if name in _POOLED_RULES and len(after) > 1 else self._alone

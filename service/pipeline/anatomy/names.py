@@ -137,7 +137,7 @@ class Parcellation:
 
 
 def _label(codes: Ints, peak: int) -> str | None:
-    """Name the structure at a region's peak, and then the others that hold much of it."""
+    """Name the structures that hold much of a region, the one at its peak first."""
     counts = np.bincount(codes, minlength=3 * len(ATLAS) + 3)
     counts[:3] = 0
     if 2 * counts.sum() < len(codes):
@@ -145,7 +145,8 @@ def _label(codes: Ints, peak: int) -> str | None:
     if 2 * counts[2::3].sum() < counts.sum():  # the region has a side, or two
         counts[2::3] = 0
     total, ranked = counts.sum(), np.argsort(-counts, kind="stable")[:_MOST_NAMES].tolist()
-    first = [peak] if counts[peak] else []
+    # A large region's peak can lie just over a border, where the name would mislead.
+    first = [peak] if counts[peak] >= _WORTH_NAMING * total / 2 else []
     large = [code for code in ranked if counts[code] >= _WORTH_NAMING * total] or ranked[:1]
     chosen = list(dict.fromkeys(first + large))[: _MOST_NAMES - 1]
     for side in (0, 1):  # a region on both sides must never read as one-sided

@@ -1,6 +1,7 @@
 """What a visit notes of a run: the facts by which it is later judged."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -13,6 +14,7 @@ from boldstream.streaming import Alert, Map
 
 _FEWEST_CONFIRMED = 5  # voxels; fewer may be the rim of a neighbouring region
 MOSTLY = 0.9  # of its planned length makes a run complete
+GLOBAL_EFFECT = "The whole brain changed with the task."
 _SHORTEST = 1.0  # minutes, where no length is planned
 
 
@@ -41,7 +43,9 @@ def note_design(record: RunRecord, run: Run) -> None:
     # One protocol can serve several tasks, whose events are then announced.
     setup = run.setup if run.setup.name else run.current_setup()
     contrasts = sorted((n, "".join(e.split())) for n, e in setup.protocol.contrasts.items())
-    digest = hashlib.sha256(repr((setup.name, setup.conditions, contrasts)).encode())
+    # Different tasks often share their conditions' names, so without a protocol more must agree.
+    task = setup.name or (re.sub(r"\d+", "", run.series_name or ""), setup.events)
+    digest = hashlib.sha256(repr((task, setup.conditions, contrasts)).encode())
     record.design = digest.hexdigest()[:12]
 
 
@@ -76,7 +80,7 @@ def _fault(alerts: Iterable[Alert]) -> str | None:
         if alert.action == "repeat":
             return alert.message
         if alert.rule == "global_effect":
-            return "The whole brain changed with the task."
+            return GLOBAL_EFFECT
     return None
 
 

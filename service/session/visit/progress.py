@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from boldstream.service.inputs.settings import listed
 from boldstream.service.protocols.visit_plan import VisitPlan
-from boldstream.service.session.visit.findings import MOSTLY
+from boldstream.service.session.visit.findings import GLOBAL_EFFECT, MOSTLY
 from boldstream.service.storage.visit_record import Findings, RunRecord, StepRecord, VisitRecord
 from boldstream.streaming import Visit, VisitRun, VisitStep
 from boldstream.streaming.messages.series_kinds import BOLD
@@ -44,6 +44,8 @@ def update_states(visit: VisitRecord) -> None:
         if run.kind != BOLD:
             run.state = "running" if run.state == "running" else "done"
             continue
+        if run.step not in steps or steps[run.step].protocol != run.protocol:  # its design changed
+            run.step = _step_for(visit, run.protocol)
         earlier = groups[run.step, "" if run.step else run.design]
         counted = [each for each in earlier if not each.left_out]
         again = earlier and (earlier[-1].state == "repeat" or earlier[-1].left_out)
@@ -120,8 +122,9 @@ def _shortfall(
         return "It ended before it could be analysed."
     usable, found = _usable([*earlier, run]), run.found
     pooled = [each for each in earlier if each.id in run.after]
-    # A few more volumes must not make up for a spoiled run.
-    sound = not (run.cut_short and any(each.fault for each in pooled))
+    # A few more volumes must not make up for a restless run, and none do for a global effect.
+    faults = [each.fault for each in pooled if each.fault]
+    sound = not (faults and run.cut_short) and GLOBAL_EFFECT not in faults
     if run.pooled and len(pooled) == len(run.after) and sound:
         found = run.pooled
     else:

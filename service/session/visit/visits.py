@@ -109,13 +109,14 @@ class Visits:
     # What happens to runs. None of it may stop a run from being recorded.
 
     def run_opened(self, run: Run, picked_by_plan: bool = False) -> None:
-        """A run has begun, or is taken up again."""
+        """A run has begun, is taken up again, or has a new design."""
         with self._guarded():
             visit, record = self._recent.find(run)
             if record is None:
                 self._state.unplaced.append(findings.first_record(run, picked_by_plan))
             else:
                 findings.note_progress(record, run)
+                findings.note_design(record, run)
             self._recent.changed(visit)
 
     def run_closed(self, run: Run) -> None:

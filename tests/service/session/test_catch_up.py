@@ -7,6 +7,7 @@ import pytest
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.protocols.setup import Setup
+from boldstream.service.protocols.visit_plan import load_plans
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.streaming import Event, Map, RunEnd, RunUpdate
 from tests import scans
@@ -86,6 +87,21 @@ def test_a_crash_keeps_the_new_design(tmp_path, expected, caught_up):
     again.send(*VOLUMES[60:], RunEnd("run"))
     again.finish()
     assert_as_from_the_start(tmp_path / "second", expected)
+
+
+def test_the_run_counts_for_the_step_of_its_new_design(tmp_path):
+    for name in ("motor", "words"):
+        (tmp_path / f"{name}.toml").write_text("design.blocks.a = { onsets = 10, duration = 16 }")
+    (tmp_path / "plan.toml").write_text('runs = [{ protocol = "motor" }, { protocol = "words" }]')
+    (plan,) = load_plans([tmp_path / "plan.toml"], {})
+    desk = Desk(tmp_path / "runs", *plan.setups.values(), plans=[plan])
+    desk.send(*VOLUMES[:8])
+    visits = desk.session.visits
+    desk.wait_for(lambda: [step.state for step in visits.message.steps] == ["running", "to do"])
+    desk.session.redesign(desk.session.runs.newest, "words")
+    desk.wait_for(lambda: desk.alerts("redesigned"))
+    assert [step.state for step in visits.message.steps] == ["to do", "running"]
+    desk.finish()
 
 
 def test_advice_from_the_wrong_design_is_withdrawn(tmp_path):

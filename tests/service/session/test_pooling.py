@@ -1,6 +1,7 @@
 """A repeat builds on the earlier runs of its visit, live and from their folders."""
 
 import shutil
+from functools import partial
 
 import nibabel as nib
 import numpy as np
@@ -13,7 +14,7 @@ from boldstream.algorithms.simulation import Sphere
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.results.offline import analyze
-from boldstream.streaming import Event, Map, Pooled, RunEnd, decode_result, encode
+from boldstream.streaming import Event, Map, Pooled, RunEnd, RunStart, decode_result, encode
 from tests import scans
 from tests.service.session.desk import EVENTS, Desk
 from tests.service.session.test_visit import volumes as of_person
@@ -90,6 +91,29 @@ def test_a_head_that_lies_elsewhere_and_is_stored_flipped_keeps_its_side(first, 
 def test_what_cannot_be_pooled_is_refused_by_name(first, tmp_path, volumes, events, cause):
     with pytest.raises(InputError, match=f"the run first: .*{cause}"):
         offline(volumes, tmp_path, first, setup=Setup(events=events))
+
+
+def test_a_chain_of_runs_must_be_named_whole(first, pooled, tmp_path):
+    third = scans.volumes("third", seed=2, volumes=6)
+    with pytest.raises(InputError, match="the run pooled: it builds on first"):
+        offline(third, tmp_path, first.with_name("pooled"))
+    found = offline(third, tmp_path, first, first.with_name("pooled")).maps["task"]
+    assert found.confirmed >= 0.9 * pooled.maps["task"].confirmed
+    assert found.dof == pooled.maps["task"].dof
+
+
+@pytest.mark.parametrize(
+    ("series", "events", "alike"),
+    [("motor_2", EVENTS, True), ("language", EVENTS, False), ("motor_2", EVENTS[:4], False)],
+)
+def test_runs_with_no_protocol_are_pooled_only_if_they_are_alike(tmp_path, series, events, alike):
+    desk = Desk(tmp_path)
+    desk.send(*(replace(volume, series="motor_1") for volume in FIRST[:4]), RunEnd("first"))
+    desk.send(RunStart("second", events), *(replace(v, series=series) for v in SECOND[:4]))
+    earlier = partial(desk.session.visits.earlier_runs, desk.session.runs.newest.run)
+    desk.wait_for(lambda: earlier() is not None)
+    assert earlier() == ["first"] * alike
+    desk.finish()
 
 
 @pytest.mark.long

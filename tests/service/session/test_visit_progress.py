@@ -41,6 +41,7 @@ POOLED = {"found": ONE, "pooled": BOTH, "after": ["r1"]}
         (TASK, [{"found": ONE, "left_out": True}, POOLED], False),
         (TASK, [{"found": ONE, "left_out": True}, POOLED | {"found": BOTH}], True),
         (TASK, [{"fault": "Spoiled."}, POOLED], True),
+        (TASK, [{"fault": findings.GLOBAL_EFFECT}, POOLED], False),
         (TASK, [{"fault": "Spoiled."}, POOLED | {"cut_short": True}], False),
         ({"goal_minutes": 5}, [{}], False),
         ({"goal_minutes": 5}, [{}, {}], True),
