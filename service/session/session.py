@@ -347,8 +347,8 @@ class Session:
         library, saving = self.library, list(self.runs.finaliser.unsaved)
         for live in self.runs.open.values():
             self._publish(self._training.poll(live, saving))
-        coming, others = self._localiser.coming(library), [library.default, *library.named.values()]
-        self._forewarn(training.RULE, self._training.warnings(coming, others, saving))
+        warnings = self._training.warnings(library, self._localiser.coming, saving)
+        self._forewarn(training.RULE, warnings)
 
     def _forewarn(self, rule: str, warnings: tuple[list[str], set[str]] | None) -> None:
         """Raise the new warnings about runs to come, and close those that no longer stand."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.protocols.decoder_file import pack_model
+from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.schema import DecoderSettings
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.training import Training
@@ -52,7 +53,10 @@ class TrainingWorker:
         self._told: set[str] = set()
 
     def warnings(
-        self, coming: Sequence[Setup], others: Iterable[Setup], saving: Sequence[str]
+        self,
+        library: ProtocolLibrary,
+        due: Callable[[ProtocolLibrary], list[Setup]],
+        saving: Sequence[str],
     ) -> tuple[list[str], set[str]] | None:
         """Train for the runs to come. Returns the new warnings, and all that still hold.
 
@@ -64,7 +68,8 @@ class TrainingWorker:
         if visit.id != self._visit:
             self._visit, self._jobs = visit.id, {}  # nothing of the last subject stays
         standing, known = set(), True
-        for setup in (*coming, *others):
+        coming = due(library)
+        for setup in (*coming, library.default, *library.named.values()):
             if (settings := _settings(setup)) is None:
                 continue
             job = _Job.of(settings, visit.runs)
