@@ -111,7 +111,7 @@ class Trainer:
 
     def left_out_scores(self) -> list[F64]:
         """Each run's scores by a decoder that was both tuned and fitted without that run."""
-        scores = {}
+        scores: dict[Examples, F64] = {}
         for fold in self._folds:
             decoder = self._tuned([other for other in self._folds if other is not fold])
             scores |= {run: decoder.scores(run) for run in fold}

@@ -73,7 +73,8 @@ class Training:
             assert run.brain
             indices, baseline, matrix = run.fitted[0], Baseline(run.tr), matrix[shared]
             changes = [matrix @ baseline.change(run.brain.series.volume(i)) for i in indices]
-            self.examples.append(Examples(np.array(changes), labelled, indices * run.tr, run.tr))
+            times = indices.astype(np.float64) * run.tr
+            self.examples.append(Examples(np.array(changes), labelled, times, run.tr))
         self._trainer = Trainer(self.examples, len(self.conditions))
 
     def model(self) -> tuple[DecoderModel, bool]:
