@@ -220,7 +220,7 @@ class LiveRun:
             case records.Updated():
                 self.identity.note_sender(record.stamp)
                 update = record.update
-                now = (run.index + 1) * run.tr
+                now = (run.index + 1) * run.tr if run.brain else 0.0  # nothing is fitted yet
                 self._has_late_events |= comes_late(self.events, update.events, now)
                 if self._updates is not None:
                     self._updates.append(update)

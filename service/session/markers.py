@@ -107,7 +107,8 @@ class Markers:
         """Call after each volume, which arrived ``at``. Gives the alerts to publish."""
         if not live.run.is_bold or live.failure:
             return []
-        reports, problems = self._state.reports, []
+        reports = self._state.reports
+        problems: list[str] = []
         changed = bool(reports.pulses or reports.markers or (is_first and reports.clock))
         if is_first:
             problems += _start_clock(reports, live, volume, at)

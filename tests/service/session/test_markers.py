@@ -97,6 +97,13 @@ def test_blocks_of_unknown_length_give_the_same_map_across_a_restart(scan):
     assert "evidence" not in scan.desk.rules()
 
 
+def test_an_event_in_the_first_volume_needs_no_refit(scan):
+    scan.pulse(0.0)
+    scan.play(range(8), [(0.0, {}), (9.0, {})])
+    scan.desk.session.publish_background()
+    assert scan.live.catch_up is None
+
+
 def test_a_block_lasts_until_its_end_however_long(scan):
     scan.pulse(0.0)
     scan.play(range(50), blocks([Event(10, 80, "tap")]))
