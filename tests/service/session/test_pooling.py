@@ -94,7 +94,7 @@ def test_what_cannot_be_pooled_is_refused_by_name(first, tmp_path, volumes, even
 
 
 def test_a_chain_of_runs_must_be_named_whole(first, pooled, tmp_path):
-    third = scans.volumes("third", seed=2, volumes=6)
+    third = scans.volumes("third", seed=2)[:6]
     with pytest.raises(InputError, match="the run pooled: it builds on first"):
         offline(third, tmp_path, first.with_name("pooled"))
     found = offline(third, tmp_path, first, first.with_name("pooled")).maps["task"]

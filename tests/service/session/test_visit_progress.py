@@ -19,6 +19,7 @@ def judged(goal, *runs, decision=None):
     step = StepRecord(name="s", protocol="p", decision=decision, **goal)
     visit = VisitRecord(id="v", started="", steps=[step])
     usual = {"state": "repeat", "has_reference": True, "minutes": 4.0, "usable_minutes": 3.0}
+    usual["protocol"] = "p"
     for number, fields in enumerate(runs, 1):
         visit.runs.append(RunRecord(id=f"r{number}", started="", step="s", **usual | fields))
     progress.update_states(visit)
