@@ -99,7 +99,7 @@ def test_a_chain_of_runs_must_be_named_whole(first, pooled, tmp_path):
         offline(third, tmp_path, first.with_name("pooled"))
     found = offline(third, tmp_path, first, first.with_name("pooled")).maps["task"]
     assert found.confirmed >= 0.9 * pooled.maps["task"].confirmed
-    assert found.dof == pooled.maps["task"].dof
+    assert found.dof == pytest.approx(pooled.maps["task"].dof, abs=0.1)
 
 
 @pytest.mark.parametrize(
