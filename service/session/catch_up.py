@@ -100,7 +100,7 @@ class CatchUp:
                 self._buffer.add(Arrival(volume, None, record.late_s))
             case records.Skipped():
                 self._buffer.skip_gap()
-            case records.Redesigned() | records.Refitted():
+            case records.Redesigned() | records.RefitBegan():
                 self._designs += 1
             case records.Placed() if self._new and self.is_refit:
                 self._new.place(record.masks, record.names)

@@ -167,7 +167,7 @@ class LiveRun:
         if self.asked_after or not all(name.startswith(regions) for name in ours):
             return
         if is_last_chance or run.volumes >= _REFIT_GROWTH * self._refitted:
-            self._do(records.Refitted())
+            self._do(records.RefitBegan())
 
     def finish_catch_up(self) -> list[Outbound]:
         """Put the new design in use. This waits for whatever the background has not yet done."""
@@ -242,7 +242,7 @@ class LiveRun:
                     self.catch_up.abandon()
                 self._designs += 1
                 self.catch_up, self._updates = CatchUp(run, record.setup, self._designs), None
-            case records.Refitted():
+            case records.RefitBegan():
                 self._designs += 1
                 self._has_late_events, self._refitted = False, run.volumes
                 self.catch_up = CatchUp(run, run.setup, self._designs, self._updates or ())

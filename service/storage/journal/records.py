@@ -115,7 +115,7 @@ class Redesigned(_Record, frozen=True, tag="redesigned"):
     setup: Setup
 
 
-class Refitted(_Record, frozen=True, tag="refitted"):
+class RefitBegan(_Record, frozen=True, tag="refit_began"):
     """Events came late, so the run is analysed again with those so far known from its start."""
 
 
@@ -150,7 +150,7 @@ Record = (
     | BuiltOn
     | Trained
     | Redesigned
-    | Refitted
+    | RefitBegan
     | CaughtUp
     | Acknowledged
     | Joined
