@@ -14,7 +14,7 @@ from boldstream.algorithms.glm.design import OpenBlock
 from boldstream.service.inputs.settings import Section
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.session.runs import Runs
-from boldstream.service.session.state import Reports, RunClock, SessionState, TimedMarker
+from boldstream.service.session.state import Reports, PulseClock, SessionState, TimedMarker
 from boldstream.streaming import Event, Outbound, RunUpdate, Volume
 from boldstream.streaming.messages import checks, limits
 
@@ -145,7 +145,7 @@ def _start_clock(reports: Reports, live: LiveRun, first: Volume, at: float) -> I
     tr, pulses = live.run.tr, reports.pulses
     # Without a pulse, all that we know is that the scan began no later than this.
     latest = at - (first.index + 1) * tr
-    reports.clock, reports.pulses = RunClock(live.run.id, tr, latest), []
+    reports.clock, reports.pulses = PulseClock(live.run.id, tr, latest), []
     if not pulses:
         return
     start = len(pulses) - 1
@@ -159,7 +159,7 @@ def _start_clock(reports: Reports, live: LiveRun, first: Volume, at: float) -> I
             "to be left over. Markers are not in the model."
         )
         return
-    reports.clock = RunClock(live.run.id, tr, zero, True, last)
+    reports.clock = PulseClock(live.run.id, tr, zero, True, last)
     reports.markers = [each for each in reports.markers if each.event.onset > began - _TOGETHER]
     if latest - zero > _SLOW:
         yield (
@@ -173,7 +173,7 @@ def _start_clock(reports: Reports, live: LiveRun, first: Volume, at: float) -> I
         )
 
 
-def _take_later_pulses(reports: Reports, clock: RunClock) -> Iterator[str]:
+def _take_later_pulses(reports: Reports, clock: PulseClock) -> Iterator[str]:
     """The run has reached the pulses that waited, so they are not the next scan's."""
     (at, volume), heard = reports.pulses[0], clock.last_pulse is not None
     clock.last_pulse, reports.pulses = reports.pulses[-1][0], []
@@ -183,7 +183,7 @@ def _take_later_pulses(reports: Reports, clock: RunClock) -> Iterator[str]:
         yield "This run's first pulse was missed, so its markers are not in the model."
 
 
-def _add(live: LiveRun, marker: TimedMarker, clock: RunClock) -> float:
+def _add(live: LiveRun, marker: TimedMarker, clock: PulseClock) -> float:
     seconds, name = round(marker.event.onset - clock.zero, 4), marker.event.trial_type
     event = replace(marker.event, onset=seconds)
     known = [each for each in live.events if each.trial_type == name]

@@ -31,7 +31,7 @@ class Announcement(Struct):
     added: list[Event] = []
 
 
-class RunClock(Struct):
+class PulseClock(Struct):
     """When a run's volume 0 began, by the wall clock; a guess until a pulse has ``fixed`` it."""
 
     run: str
@@ -54,7 +54,7 @@ class Reports(Struct):
     A pulse is a time and a volume's number. ``offset`` takes the reporter's clock to the wall's.
     """
 
-    clock: RunClock | None = None
+    clock: PulseClock | None = None
     offset: float | None = None
     pulses: list[tuple[float, int]] = []
     markers: list[TimedMarker] = []
