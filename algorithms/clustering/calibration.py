@@ -15,6 +15,8 @@ _TAIL = 10  # critical values from which the tail's slope is read
 # surrogate. Without this margin, real scans gave twice the false alarms of simulated noise.
 # The last planned look, which has all the cycles, showed no such excess and needs no margin.
 _MARGIN = 1.07
+# Once a response is confirmed, a further region can wait, and 7% let too many false ones in.
+_FURTHER_MARGIN = 1.1
 _STEPS = 3  # down, in one look
 _WORTH_A_STEP = 0.1  # of the seeds so far
 
@@ -37,7 +39,8 @@ class Calibration:
 
     def test(self, maps: NullMaps, real: F32, search: Bools, share: float, last: bool) -> Bools:
         """Spend ``share`` on this look, and give the regions of ``real`` that pass."""
-        margin = 1.0 if last else _MARGIN
+        margin, further = (1.0, 1.0) if last else (_MARGIN, _FURTHER_MARGIN)
+        has_seeds = self.seeds.any()
         for _ in range(_STEPS):
             before = int(self.seeds.sum())
             top = self._highest(maps, search & ~self.seeds, int(share) or _TAIL)
@@ -50,6 +53,9 @@ class Calibration:
             # Voxels next to those that pass need no margin. Further ones do, or a resting network
             # that falls just short would get in by touching a true region.
             passed, lattice = self._clusterer.active(margin * threshold), self._clusterer.lattice
+            if has_seeds:
+                sure = self.seeds | self._clusterer.active(further * threshold)
+                passed = holding(lattice, passed, sure)
             near = with_rim(lattice, passed)
             active = holding(lattice, self._clusterer.active(threshold) & near, passed)
             self.seeds = self.seeds | active
