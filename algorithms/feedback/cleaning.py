@@ -75,7 +75,7 @@ class Cleaner:
         row[[self._columns[name] for name in responses]] = list(responses.values())
 
         spread = self._covariance @ row
-        variance, error = row @ spread + 1, percent - row @ self._state
+        variance, error = float(row @ spread) + 1, percent - float(row @ self._state)
         if self._is_spike(abs(error) / math.sqrt(variance)):
             return None
         self._state += spread * (error / variance)

@@ -26,11 +26,11 @@ def correlation(samples: Sequence[Sample]) -> float | None:
     """The two signals' correlation, as Fisher's z; None if the samples cannot give one."""
     if len(samples) < FEWEST_FOR_CORRELATION or not np.ptp(samples, axis=0).all():
         return None
-    r = np.corrcoef(samples, rowvar=False)[0, 1]
+    r = np.asarray(np.corrcoef(samples, rowvar=False))[0, 1]
     return float(np.arctanh(np.clip(r, -_HIGHEST_R, _HIGHEST_R)))
 
 
-class Scale:
+class FeedbackScale:
     """Puts the baseline in the middle, and the subject's own range at 0 and 1.
 
     The range is the 95th percentile of the last ``span`` distances from the baseline, which a few

@@ -22,7 +22,7 @@ from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import Contrast
-from boldstream.algorithms.glm.design import TaskDesign
+from boldstream.algorithms.glm.design import TaskDesign, merged
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.fixed_effects import Estimate
 from boldstream.algorithms.glm.model import ModelSettings, RecursiveGlm
@@ -76,8 +76,7 @@ class Analysis:
 
     ``complain(fault, remedy)`` is told of a fault in the setup and of what is done instead, and
     raises InputError in a strict run. ``warn(rule, message)`` raises an alert. ``events`` has the
-    events so far, in the order in which they were added, and ``last_outputs`` all the values of
-    the volume before.
+    events so far, as a new list after each change, and ``last_outputs`` the last volume's values.
 
     ``regions`` has a mask over the lattice for each region of interest, and ``members`` the voxels
     of those that are not empty.
@@ -141,7 +140,7 @@ class Analysis:
             self.mapper.hold()
 
     def add_events(self, events: Sequence[Event]) -> None:
-        self.events += events
+        self.events = merged(self.events, events)
         self.mapper.add_events(events)
         self._task.add(events)
 

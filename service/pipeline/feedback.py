@@ -12,12 +12,13 @@ from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.feedback.cleaning import Cleaner
 from boldstream.algorithms.feedback.scaling import (
     FEWEST_FOR_CORRELATION,
+    FeedbackScale,
     Sample,
-    Scale,
     activity,
     correlation,
 )
 from boldstream.algorithms.feedback.timing import ROUNDING, Block, matching_time, task_blocks
+from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
@@ -27,7 +28,7 @@ RULE = "feedback"
 
 _MEMORY = 600.0  # seconds that the baseline and the range go back
 _CORRELATION_WINDOW = 30.0  # seconds
-_LEAST_PERCENT, _LEAST_Z = 0.5, 0.5  # the smallest ranges
+_LEAST_PERCENT, _LEAST_Z = 1.0, 0.5  # the smallest ranges
 _RADIUS = 50.0  # mm; turns a rotation into a distance, as for framewise displacement
 _RISE = 4.0  # seconds from a block's start to its response
 _SHORTEST = 4.0  # seconds of response that a block's value is made from, and for which it shows
@@ -53,7 +54,7 @@ class FeedbackHistory:
     donor: str | None
 
 
-class _Regions:
+class _CleanedRegions:
     """The cleaned signal of the protocol's one or two regions."""
 
     def __init__(self, analysis: Analysis) -> None:
@@ -94,7 +95,7 @@ class _Regions:
         return sound if len(sound) == len(cleaned) and self.ready else None
 
 
-class _Named:
+class _OtherOutput:
     """Another output. One that is measured after the maps is taken from the volume before."""
 
     def __init__(self, analysis: Analysis, name: str) -> None:
@@ -116,14 +117,18 @@ class FeedbackOutput:
         self._analysis, self._tr = analysis, analysis.model.tr
         self._settings = settings = analysis.protocol.feedback
         self._baseline = listed(analysis.protocol.quality.baseline_conditions)
-        self._source = _Named(analysis, settings.output) if settings.output else _Regions(analysis)
+        self._source = (
+            _OtherOutput(analysis, settings.output)
+            if settings.output
+            else _CleanedRegions(analysis)
+        )
         self._summary = correlation if settings.correlate_with else activity
         span, window = self._volumes(_MEMORY), self._volumes(settings.window_s or 0)
         least = _LEAST_PERCENT if settings.region else 0.0
         if settings.correlate_with:
             window = self._volumes(settings.window_s or _CORRELATION_WINDOW)
             window, least = max(window, FEWEST_FOR_CORRELATION), _LEAST_Z
-        self._scale = Scale(span, least, settings.full_scale)
+        self._scale = FeedbackScale(span, least, settings.full_scale)
         self._window: deque[Sample] = deque(maxlen=window)
         self._samples: deque[tuple[float, Sample]] = deque(maxlen=span)
         self._rest: deque[Sample] = deque(maxlen=span)
@@ -131,7 +136,7 @@ class FeedbackOutput:
         self._needs_rest = bool(settings.correlate_with or settings.output)
         self._needs_rest &= not settings.is_probability
         self._blocks: list[Block] = []
-        self._events = 0
+        self._events: list[Event] = []
         self._answered, self._answered_at = -math.inf, -math.inf  # the last block that got a value
         self._rows: list[FeedbackRow] = []
         self._last = FeedbackRow(-1, None, None, None, False)  # the latest new value
@@ -140,8 +145,8 @@ class FeedbackOutput:
 
     def measure(self, volume: AnalysedVolume) -> dict[str, float | None]:
         index, now = volume.index, (volume.index + 1) * self._tr
-        if self._events != len(events := self._analysis.events):
-            self._blocks, self._events = task_blocks(events, self._baseline), len(events)
+        if self._events is not (events := self._analysis.events):
+            self._blocks, self._events = task_blocks(events, self._baseline), events
         signal = self._follow(volume, now)
         if self._settings.when == "continuous":
             row = self._row(index, signal)
@@ -161,6 +166,11 @@ class FeedbackOutput:
         course = FeedbackCourse(self._settings.when, seconds, values, self._blocks)
         sham = self._analysis.setup.sham
         return FeedbackHistory(list(self._rows), course, sham.donor if sham else None)
+
+    def keep(self, earlier: FeedbackHistory) -> None:
+        """Put what was really shown in place of what a new design would have shown."""
+        shown = {row.volume: row for row in earlier.rows}
+        self._rows = [shown.get(row.volume, row) for row in self._rows]
 
     def _follow(self, volume: AnalysedVolume, now: float) -> float | None:
         """Take a volume in, and give the signal over the latest window; None if it is spoiled."""

@@ -21,7 +21,7 @@ from boldstream.service.inputs.events import check_onsets
 from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
 from boldstream.service.pipeline.decoding import Decoding
 from boldstream.service.pipeline.earlier import EarlierRuns
-from boldstream.service.pipeline.feedback import FeedbackHistory, FeedbackOutput
+from boldstream.service.pipeline.feedback import FeedbackOutput
 from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.pipeline.outputs import EARLY, LATE, Output, make_outputs, measured
 from boldstream.service.pipeline.plan import Plan
@@ -280,9 +280,10 @@ class Pipeline:
         warnings, self._warnings = self._warnings, []
         return warnings
 
-    def feedback_history(self) -> FeedbackHistory | None:
-        """Give the feedback so far, with the true values of a sham; None for a run without."""
-        return next((o.history() for o in self._early if isinstance(o, FeedbackOutput)), None)
+    @property
+    def feedback_output(self) -> FeedbackOutput | None:
+        """What makes the run's feedback and keeps its history, if the run has any."""
+        return next((each for each in self._early if isinstance(each, FeedbackOutput)), None)
 
     def skip_tables_before(self, index: int) -> None:
         """Leave the region tables out of earlier maps, which nobody sees in a recovery.
@@ -411,10 +412,7 @@ class Pipeline:
 
     def _complete(self, basic: Quality, volume: AnalysedVolume) -> Quality:
         assert self.quality_control and self._region_effects
-        outputs = dict(measured(self._late, volume).outputs)
-        if self.protocol.feedback.allocation:
-            # Beside the region's own signal, the value would show which arm the run is in.
-            del outputs["feedback"]
+        outputs = measured(self._late, volume).outputs
         return msgspec.structs.replace(
             self.quality_control.measure(basic, volume),
             outputs=outputs,

@@ -236,6 +236,8 @@ class Run:
             self._series.move(self.folder / aligned_series.FILE)
         self._series_file, self.ended_by = self.folder / aligned_series.FILE, old.ended_by
         self.arrival = old.arrival
+        if (ours := self._pipeline.feedback_output) and (theirs := old._pipeline.feedback_output):
+            ours.keep(theirs.history())
         log, self.alerts = self.alerts, old.alerts
         # A region that has yet to be placed is undecided for that reason alone.
         placed = all(map(self.has_region, listed(self.setup.protocol.detection.expect)))
@@ -365,7 +367,7 @@ class Run:
             self.coregistration,
             self.template_fit,
             pooled,
-            pipeline.feedback_history(),
+            pipeline.feedback_output.history() if pipeline.feedback_output else None,
         )
 
     def _final_contrast(self, name: str, pooled: bool) -> FinalContrast:
@@ -403,5 +405,9 @@ class Run:
             if analysis.regions.keys() != self._regions.keys():
                 self._regions = analysis.region_voxels()
         tiers = {name: (m.confirmed, m.provisional, m.threshold) for name, m in self._maps.items()}
+        if self.setup.protocol.feedback.allocation:
+            # The operator sees these rows. Beside the region's signal, the value tells the arm.
+            outputs = {name: v for name, v in quality.outputs.items() if name != "feedback"}
+            quality = replace(quality, outputs=outputs)
         self._rows.append(Published(quality, tiers, carpet))
         self._shown = len(self._rows), self._maps, self._pooled

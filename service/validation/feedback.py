@@ -1,7 +1,7 @@
 """How closely the live feedback follows a signal that was cleaned with the whole run in hand."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from dataclasses import replace as copy_with
 from functools import partial
 from time import perf_counter
@@ -30,7 +30,7 @@ _HIGH_PASS = 128.0  # seconds
 
 
 @dataclass
-class Agreement:
+class FeedbackAgreement:
     """For each region, how three live series correlate with the offline one.
 
     They are the cleaned signal, the value that is shown, and `percent_change`. ``lead_ms`` has the
@@ -40,11 +40,11 @@ class Agreement:
     peaks: F64
     random: F64
     held: float
-    lead_ms: list[float] = field(default_factory=list)
+    lead_ms: list[float]
 
 
 def agreement(scans: Sequence[Scan], seed: int) -> Experiment:
-    def figures(outcomes: list[Agreement]) -> list[Figure]:
+    def figures(outcomes: list[FeedbackAgreement]) -> list[Figure]:
         return [
             copy_with(row, name=f"{scan.name}: {row.name}")
             for scan, found in zip(scans, outcomes, strict=True)
@@ -55,7 +55,7 @@ def agreement(scans: Sequence[Scan], seed: int) -> Experiment:
     return Experiment("Feedback, against cleaning offline", trials, figures)
 
 
-def measure(scan: Scan, seed: int) -> Agreement:
+def measure(scan: Scan, seed: int) -> FeedbackAgreement:
     volumes = scan.whole.volumes()
     middle = volumes[len(volumes) // 2]
     centre = apply_affine(middle.affine, np.argwhere(scan.whole.brain()).mean(axis=0))
@@ -98,8 +98,8 @@ def measure(scan: Scan, seed: int) -> Agreement:
         analysis.members = {"centre": inside}
         feedback, plain = FeedbackOutput(analysis), PercentChange(analysis)
         changes = [plain.measure(volume)[plain.name("centre")] for volume in analysed]
-        for volume in analysed:
-            feedback.measure(volume)
+        for each in analysed:
+            feedback.measure(each)
         rows = feedback.history().rows
         live = np.array([(r.signal, r.shown, c) for r, c in zip(rows, changes, strict=True)], float)
         live = live[[not volume.prepared.excluded for volume in analysed]]
@@ -107,7 +107,7 @@ def measure(scan: Scan, seed: int) -> Agreement:
         found.append(np.corrcoef(series[np.isfinite(series).all(axis=1)], rowvar=False)[0, 1:])
         held += [row.held for row in rows]
     table = np.array(found)
-    return Agreement(table[:_PEAKS], table[_PEAKS:], float(np.mean(held)), lead_ms)
+    return FeedbackAgreement(table[:_PEAKS], table[_PEAKS:], float(np.mean(held)), lead_ms)
 
 
 def _cleaned_offline(volumes: Sequence[AnalysedVolume], scan: Scan) -> tuple[F64, F64]:
@@ -130,7 +130,7 @@ def _cleaned_offline(volumes: Sequence[AnalysedVolume], scan: Scan) -> tuple[F64
     return data, expected @ data / (data.std(axis=0) + 1e-6)
 
 
-def _figures(found: Agreement) -> list[Figure]:
+def _figures(found: FeedbackAgreement) -> list[Figure]:
     rows = []
     for name, table in (("task's peaks", found.peaks), ("random places", found.random)):
         (signal, shown, plain), better = np.median(table, axis=0), table[:, 0] > table[:, 2]

@@ -1,4 +1,4 @@
-// Draws the service's latest `Screen`. The scan's clock runs on here, so cues change between volumes.
+// Draws the latest `SubjectScreen`. The clock runs on here, so cues change between volumes.
 
 const SILENCE_MS = 3000; // the service speaks every second
 const SETUP_MS = 4000;

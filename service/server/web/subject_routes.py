@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, time
 
 from msgspec import Struct
 from starlette.responses import FileResponse
@@ -25,7 +25,7 @@ _LATE, _STOPPED = 1.5, 3.5  # in TR; the volume after a lost one is analysed aft
 _SLACK = 1.0  # seconds
 
 
-class Screen(Struct):
+class SubjectScreen(Struct):
     """What the page needs. Times are seconds on the scan's clock, and ``now`` is the present.
 
     From ``late_at`` on the value counts as held, and from ``neutral_at`` on nothing is shown. A cue
@@ -42,7 +42,7 @@ class Screen(Struct):
     motion: float | None
 
 
-class ScanClock:
+class ArrivalTimes:
     """When a scan began, from when its volumes came.
 
     A volume can be late but never early, so the most punctual of the recent ones sets the clock.
@@ -63,12 +63,17 @@ class ScanClock:
         return min(self._starts)
 
 
-def screen(run: Run | None, clock: ScanClock, at: float) -> Screen | None:
-    """What to show at this `perf_counter` time; None for the fixation cross alone."""
+def screen(
+    run: Run | None, arrivals: ArrivalTimes, at: float, since_pulse: float = 0.0
+) -> SubjectScreen | None:
+    """What to show at this `perf_counter` time; None for the fixation cross alone.
+
+    The scan's first pulse, if it was reported, makes up for the time that volumes take to come.
+    """
     if run is None or run.ended_by or run.arrival is None:
         return None
     (index, arrived), state, feedback = run.arrival, run.snapshot(), run.feedback
-    start = clock.start(run.id, index, arrived, run.tr)
+    start = min(arrivals.start(run.id, index, arrived, run.tr), at - since_pulse)
     now, heard, settings = at - start, arrived - start, state.protocol.feedback
     cues = [
         (e.onset, e.onset + e.duration, settings.cues.get(e.trial_type, e.trial_type))
@@ -79,7 +84,7 @@ def screen(run: Run | None, clock: ScanClock, at: float) -> Screen | None:
     if settings.show_motion and (quality := run.latest):
         moved = quality.filtered_displacement or quality.framewise_displacement or 0.0
         motion = moved / state.protocol.quality.usable_fd_mm
-    return Screen(
+    return SubjectScreen(
         now,
         heard + _LATE * run.tr + _SLACK / 2,
         heard + _STOPPED * run.tr + _SLACK,
@@ -93,10 +98,10 @@ def screen(run: Run | None, clock: ScanClock, at: float) -> Screen | None:
 
 class SubjectRoutes:
     def __init__(self, context: Context) -> None:
-        self._status = context.session.status
+        self._status, self._state = context.session.status, context.session.state
         # These are counted apart from the consoles, so that they cannot shut an operator out.
         self._pages: set[object] = set()
-        self._clock = ScanClock()
+        self._arrivals = ArrivalTimes()
 
     def routes(self) -> list[BaseRoute]:
         return [
@@ -131,7 +136,10 @@ class SubjectRoutes:
         with suppress(WebSocketDisconnect, RuntimeError):
             while True:
                 changed.clear()
-                shown = screen(self._status.run, self._clock, perf_counter())
+                run, clock = self._status.run, self._state.reports.clock
+                is_pulsed = run and clock and clock.fixed and clock.run == run.id
+                since_pulse = time() - clock.zero if clock and is_pulsed else 0.0
+                shown = screen(run, self._arrivals, perf_counter(), since_pulse)
                 await socket.send_text(as_json(shown).decode())
                 with suppress(TimeoutError):
                     await asyncio.wait_for(changed.wait(), _HEARTBEAT)
