@@ -1,7 +1,7 @@
 """Named numbers for each volume, such as a region's signal for feedback.
 
-To add some, write an `Output` and list its maker in `EARLY` or `LATE`. Its values are then
-published under ``outputs`` in the ``quality`` message, saved in the live table, and open to rules.
+To add some, write an `Output` and list its maker in `OUTPUTS`. Its values are then published
+under ``outputs`` in the ``quality`` message, saved in the live table, and open to rules.
 """
 
 from collections import deque
@@ -61,17 +61,15 @@ class PercentChange:
 
 
 # These are measured before the model is fitted, and go out ahead of the maps.
-EARLY: list[Maker] = [
+OUTPUTS: list[Maker] = [
     PercentChange,
     decoding,
     feedback_output,
 ]
-# These are measured once the maps have gone out.
-LATE: list[Maker] = []
 
 
-def make_outputs(makers: Sequence[Maker], analysis: Analysis) -> list[Output]:
-    return [output for make in makers if (output := make(analysis)) is not None]
+def make_outputs(analysis: Analysis) -> list[Output]:
+    return [output for make in OUTPUTS if (output := make(analysis)) is not None]
 
 
 def measured(outputs: Sequence[Output], volume: AnalysedVolume) -> AnalysedVolume:

@@ -23,7 +23,7 @@ from boldstream.service.pipeline.decoding import Decoding
 from boldstream.service.pipeline.earlier import EarlierRuns
 from boldstream.service.pipeline.feedback import FeedbackOutput
 from boldstream.service.pipeline.geometry import Geometry
-from boldstream.service.pipeline.outputs import EARLY, LATE, Output, make_outputs, measured
+from boldstream.service.pipeline.outputs import Output, make_outputs, measured
 from boldstream.service.pipeline.plan import Plan
 from boldstream.service.pipeline.quality_control import QualityControl
 from boldstream.service.pipeline.region_effects import RegionEffects
@@ -95,8 +95,7 @@ class Pipeline:
         self.analysis: Analysis | None = None
         self.quality_control: QualityControl | None = None
         self._region_effects: RegionEffects | None = None
-        self._early: list[Output] = []
-        self._late: list[Output] = []
+        self._outputs: list[Output] = []
         self.reference_index: int | None = None
         self.earlier, self.pooled_only = EarlierRuns(), False
         # These describe the latest volume.
@@ -146,9 +145,9 @@ class Pipeline:
         self.prepared = self._prepare(raw)
         self.stopwatch.lap("motion")
         if self.prepared:
-            self.analysed = self._measure_early(self.index, raw, self.prepared)
+            self.analysed = self._measure_outputs(self.index, raw, self.prepared)
         # The regions' own signals, which every run has, are no reason for a message.
-        if len(self._early) > 1 or self.protocol.feedback.has_value:
+        if len(self._outputs) > 1 or self.protocol.feedback.has_value:
             messages = [*self._held_over_gap(), self._feedback()]
             self.feedback = messages[-1]
             self.stopwatch.lap("feedback")
@@ -240,7 +239,7 @@ class Pipeline:
         model : bytes or None
             The content of a model's file, or None to stop decoding.
         """
-        for output in self._early:
+        for output in self._outputs:
             if isinstance(output, Decoding):
                 output.use(model)
 
@@ -283,7 +282,7 @@ class Pipeline:
     @property
     def feedback_output(self) -> FeedbackOutput | None:
         """What makes the run's feedback and keeps its history, if the run has any."""
-        return next((each for each in self._early if isinstance(each, FeedbackOutput)), None)
+        return next((each for each in self._outputs if isinstance(each, FeedbackOutput)), None)
 
     def skip_tables_before(self, index: int) -> None:
         """Leave the region tables out of earlier maps, which nobody sees in a recovery.
@@ -362,12 +361,12 @@ class Pipeline:
             self._finder = None
         return self.analysis.preprocessor.prepare(voxels) if self.analysis else None
 
-    def _measure_early(self, index: int, raw: F32, prepared: Prepared) -> AnalysedVolume:
+    def _measure_outputs(self, index: int, raw: F32, prepared: Prepared) -> AnalysedVolume:
         assert self.analysis
         confounds = self.analysis.confounds.measure(prepared)
         task, responses = self.analysis.expected_responses(index)
         volume = AnalysedVolume(index, raw, prepared, confounds, task, responses)
-        return measured(self._early, volume)
+        return measured(self._outputs, volume)
 
     def _feedback(self) -> Feedback:
         outputs = dict(self.analysed.outputs) if self.analysed else {}
@@ -400,19 +399,19 @@ class Pipeline:
         self._region_effects = RegionEffects(analysis, self.geometry.voxel_mm3)
         analysis.add_events(self.plan.events)
         self._region_effects.add_events(self.plan.events)
-        self._early, self._late = make_outputs(EARLY, analysis), make_outputs(LATE, analysis)
+        self._outputs = make_outputs(analysis)
         for index, voxels in early:
             prepared = replace(analysis.preprocessor.prepare(voxels), excluded="settling")
             self.quality[index] = self._basic(index, prepared, self.quality[index].missing)
         analysis.preprocessor.restart()
         prepared = analysis.preprocessor.prepare(reference, is_reference=True)
         basic = self._basic(first, prepared, self.quality[first].missing)
-        self._fit(volume := self._measure_early(first, reference, prepared))
+        self._fit(volume := self._measure_outputs(first, reference, prepared))
         self.quality[first] = self._complete(basic, volume)
 
     def _complete(self, basic: Quality, volume: AnalysedVolume) -> Quality:
         assert self.quality_control and self._region_effects
-        outputs = measured(self._late, volume).outputs
+        outputs = volume.outputs
         return msgspec.structs.replace(
             self.quality_control.measure(basic, volume),
             outputs=outputs,

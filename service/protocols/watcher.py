@@ -210,6 +210,7 @@ def named_files(settings: Protocol) -> dict[tuple[str, ...], str | list[str]]:
         ("preprocessing", "mask"): settings.preprocessing.mask,
         ("anatomy", "template"): None if (template or "").lower() == MNI152 else template,
         ("anatomy", "atlas"): settings.anatomy.atlas,
+        ("feedback", "allocation"): settings.feedback.allocation,
         ("decoder", "model"): settings.decoder.model if settings.decoder else None,
     }
     for name, region in settings.regions.items():

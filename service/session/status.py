@@ -8,7 +8,7 @@ from itertools import count
 from msgspec.structs import replace
 
 from boldstream.service.pipeline.run import Run
-from boldstream.streaming import Alert, Outbound, Quality, RunState, Visit
+from boldstream.streaming import Alert, Feedback, Outbound, Quality, RunState, Visit
 
 _MOST_OPEN = 200
 
@@ -61,7 +61,7 @@ class Status:
                 self.saved += 1
                 if run and run.id == message.id and not message.reason:
                     self.run = None
-            case RunState() | Visit():
+            case RunState() | Visit() | Feedback():
                 pass
             case _:
                 return

@@ -13,7 +13,7 @@ from boldstream.streaming import Event, Region
 from boldstream.streaming.messages.outbound import MapState
 from boldstream.streaming.messages.series_kinds import BOLD
 
-FORMAT = 2
+FORMAT = 3
 FILE = "run.json"
 
 

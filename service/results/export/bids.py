@@ -11,10 +11,11 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.glm.design import merged
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.export.preprocessed import write_preprocessed
 from boldstream.service.results.folder.tables import write_events
-from boldstream.service.storage.journal.reader import JournalReader, update_of, volume_of
+from boldstream.service.storage.journal.reader import JournalReader, volume_of
 from boldstream.service.storage.journal.records import FILE, Began, Redesigned, Took, Updated
 from boldstream.service.storage.nifti import sidecar, write_series
 from boldstream.streaming import Event, Volume
@@ -151,7 +152,7 @@ def _read_contents(reader: JournalReader) -> _Contents:
                 found.began = replace(found.began, setup=record.setup)
                 found.events = list(record.setup.events or ())
             case Updated():
-                found.events += update_of(record.header).events
+                found.events = merged(found.events, record.update.events)
             case Took():
                 volume = volume_of(record, payload)
                 found.first = found.first or volume

@@ -43,7 +43,7 @@ class DetectorRunner:
         z = found.brain_z if z is None else z
         if run.brain is None or found.state == "waiting":
             return Finding(np.zeros(len(z), bool), "The contrast cannot be estimated yet.", z)
-        if self.state is None or len(self.state.scene.events) != len(run.events):
+        if self.state is None or list(self.state.scene.events) != list(run.events):
             self.state, self._read = DETECTORS[self.detector](self._scene(run)), 0
         if self.state.reads_volumes:
             indices, confounds = run.fitted

@@ -19,7 +19,7 @@ from boldstream.service.storage.journal.records import (
     Record,
     Took,
 )
-from boldstream.streaming import RunUpdate, Volume, decode
+from boldstream.streaming import Volume, decode
 from boldstream.streaming.files.text import unreadable
 
 _DECODER = msgspec.json.Decoder(Record)
@@ -128,12 +128,6 @@ def volume_of(record: Took, payload: bytes) -> Volume:
     volume = decode([Volume.topic.encode(), bytes(record.header), payload])
     assert isinstance(volume, Volume)
     return volume
-
-
-def update_of(header: msgspec.Raw) -> RunUpdate:
-    update = decode([RunUpdate.topic.encode(), bytes(header)])
-    assert isinstance(update, RunUpdate)
-    return update
 
 
 def _find(file: BinaryIO, place: int, size: int) -> int:

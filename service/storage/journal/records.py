@@ -16,7 +16,7 @@ from boldstream.streaming.messages.codec import Frame
 from boldstream.streaming.transport.delivery import Stamp
 
 FILE = "journal.bsj"
-FORMAT = 2
+FORMAT = 3
 TITLE = b"boldstream journal "
 PREAMBLE = b"%s%d\n" % (TITLE, FORMAT)
 MAGIC = b"\x89BSR"

@@ -3,8 +3,10 @@ import shutil
 from pathlib import Path
 
 import pytest
+from msgspec import json
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.protocols.feedback import FeedbackCourse, FeedbackRecord
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.load import load_setup
 from boldstream.service.protocols.setup import Setup
@@ -112,3 +114,21 @@ def test_a_plan_keeps_its_protocol_and_misses_its_region(folder, tmp_path):
     (folder / "motor.toml").unlink()
     assert "has been removed" in after(watcher)[0]
     assert watcher.library.choose("motor").protocol.volumes == 8
+
+
+def test_the_next_subjects_arm_of_a_trial_is_picked_up(tmp_path):
+    (tmp_path / "donor").mkdir()
+    course = FeedbackCourse("continuous", [1.0, 2.0], [0.1, 0.2], [])
+    (tmp_path / "donor/feedback.json").write_bytes(json.encode(FeedbackRecord(1, None, course)))
+    (tmp_path / "trial.toml").write_text(
+        "regions.a = { centre_mm = [0, 0, 0], radius_mm = 5 }\n"
+        'feedback = { region = "a", allocation = "arm.txt" }'
+    )
+    (tmp_path / "arm.txt").write_text("real")
+    watcher = ProtocolWatcher(library := ProtocolLibrary(Setup()), tmp_path, True)
+    assert not library.named["trial"].sham
+    (tmp_path / "arm.txt").write_text("sham donor")
+    for _ in range(3):
+        watcher.poll()
+        watcher.apply()
+    assert library.named["trial"].sham
