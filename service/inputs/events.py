@@ -123,7 +123,11 @@ def read_run(
     for path, file in zip(paths, files, strict=True):
         if isinstance(file, TimingFile):
             seconds = _seconds(path, file.unit, unit, tr)
+            before = len(timing.modulators)
             found = timing.add(file, place, seconds)
+            if (file.unit or unit) == "volumes":
+                added = (*found, *timing.modulators[before:])
+                timing.in_volumes |= {(event.trial_type, event.onset) for event in added}
         else:
             _seconds(path, "seconds", unit, tr)
             timing.events += (found := file)

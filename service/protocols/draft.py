@@ -30,7 +30,7 @@ _SELF_EVIDENT = [("tr",), ("design", "events"), ("design", "blocks")]
 _Error = TypeVar("_Error", bound=InputError)
 
 
-class Question(Struct):
+class TimingQuestion(Struct):
     """What a timing file leaves open. ``choices`` is empty for the TR."""
 
     setting: str
@@ -53,7 +53,7 @@ class DraftCheck(Struct):
     drawing: Drawing | None = None
     doubts: list[str] = []
     problem: str | None = None
-    question: Question | None = None
+    question: TimingQuestion | None = None
 
 
 def check_draft(text: str, folder: Path, uploads: dict[str, bytes]) -> DraftCheck:
@@ -80,7 +80,7 @@ def check_draft(text: str, folder: Path, uploads: dict[str, bytes]) -> DraftChec
             found.problem = ours.sub("", str(error))
             if wrong and wrong.place in _SELF_EVIDENT:  # the setting's name would not help
                 found.problem = ours.sub("", wrong.reason)
-            found.question = Question(choice.setting, choice.choices) if choice else None
+            found.question = TimingQuestion(choice.setting, choice.choices) if choice else None
         found.doubts += [ours.sub("", each) for each in dict.fromkeys(warnings.messages)]
     return found
 

@@ -43,5 +43,9 @@ class ProtocolLibrary:
             sent = Setup.from_message(start.setup)
             shared = {k: v for k, v in self.default.files.items() if k in ("template", "atlas")}
             sent = replace(sent, files=shared)
-            setup = replace(sent, events=setup.events) if sent.events is None else sent
+            if sent.events is None:
+                own = setup.overridden(tr=sent.protocol.tr)
+                sent = sent.overridden(tr=own.protocol.tr if own.in_volumes else None)
+                sent = replace(sent, events=own.events, in_volumes=own.in_volumes)
+            setup = sent
         return setup.overridden(start.events, start.contrasts, start.tr, start.volumes)

@@ -82,12 +82,14 @@ def load_setup(
             if error.setting != "tr" or bold is None:
                 raise
             found = _design(settings, protocol, events, expressions, open_recording(bold).tr)
-        setup = _with_files(*found, protocol)
+        settings, timed, in_volumes = found
+        setup = _with_files(settings, timed, protocol)
         if protocol and (allocation := settings.feedback.allocation):
             with at("feedback", "allocation"):
                 sham = read_allocation(beside(protocol, allocation), settings.feedback)
             setup = replace(setup, sham=sham)
         setup = setup.overridden(contrasts=_named(contrasts), tr=tr)
+        setup = replace(setup, in_volumes=in_volumes)  # only now, as they were read at that TR
         setup = _with_decoder(setup, protocol, decoder)
         setup.protocol.check(setup.decoded)
         setup.check_contrasts()
@@ -137,24 +139,31 @@ def _design(
     files: Sequence[Path],
     contrasts: Collection[str],
     tr: float | None,
-) -> tuple[Protocol, list[Event] | None]:
-    """The settings and the events, from ``files`` or else from the protocol's files and blocks."""
+) -> tuple[Protocol, list[Event] | None, list[int]]:
+    """The settings, the events, and the places of those that were counted in volumes.
+
+    The events come from ``files``, or else from the protocol's files and blocks.
+    """
     if files:
         return _read_events(files, settings, contrasts, tr)
     events, place = None, "events"
+    in_volumes: list[int] = []
     try:
         if path and (names := listed(settings.design.events)):
             files = [beside(path, name) for name in names]
-            settings, events = _read_events(files, settings, contrasts, tr)
+            settings, events, in_volumes = _read_events(files, settings, contrasts, tr)
         place = "blocks"
         if settings.design.blocks:
+            first = len(events or ())
             events = [*(events or ()), *_block_events(settings, tr)]
+            if settings.design.unit == "volumes":
+                in_volumes += range(first, len(events))
             checks.check_events(events)
     except MissingChoice:
         raise
     except InputError as error:
         raise SettingError(("design", place), str(error)) from None
-    return settings, events
+    return settings, events, in_volumes
 
 
 def _with_files(settings: Protocol, events: list[Event] | None, path: Path | None) -> Setup:
@@ -202,7 +211,7 @@ def _anatomy_files(settings: Protocol, path: Path) -> dict[str, str]:
 
 def _read_events(
     paths: Sequence[Path], settings: Protocol, contrasts: Collection[str], tr: float | None
-) -> tuple[Protocol, list[Event]]:
+) -> tuple[Protocol, list[Event], list[int]]:
     design, baseline = settings.design, listed(settings.quality.baseline_conditions)
     timing = read_run(
         paths,
@@ -224,7 +233,8 @@ def _read_events(
     }:
         left = [name for name in baseline if name not in gone]
         settings = replace(settings, quality=replace(settings.quality, baseline_conditions=left))
-    return settings, events
+    in_volumes = [n for n, e in enumerate(events) if (e.trial_type, e.onset) in timing.in_volumes]
+    return settings, events, in_volumes
 
 
 def _block_events(settings: Protocol, tr: float | None) -> list[Event]:

@@ -80,6 +80,7 @@ class Setup(Struct, frozen=True):
     files: dict[str, str] = {}  # "t1", "template", "atlas", and "region NAME"
     decoder: bytes | None = None  # the content of a model's file
     sham: Sham | None = None  # nothing that the operator sees may depend on this
+    in_volumes: list[int] = []  # the places in ``events`` of those that were counted in volumes
 
     @classmethod
     def from_message(cls, fields: Mapping[str, Any]) -> "Setup":
@@ -108,7 +109,10 @@ class Setup(Struct, frozen=True):
         tr: float | None = None,
         volumes: int | None = None,
     ) -> "Setup":
-        """Return a copy in which the given values replace the present ones."""
+        """Return a copy in which the given values replace the present ones.
+
+        Events that were counted in volumes stay on their volumes if the TR changes.
+        """
         old = self.protocol
         protocol = replace(
             old,
@@ -116,8 +120,13 @@ class Setup(Struct, frozen=True):
             tr=tr or old.tr,
             volumes=volumes or old.volumes,
         )
-        listed_events = self.events if events is None else list(events)
-        return replace(self, protocol=protocol, events=listed_events)
+        if events is not None:
+            return replace(self, protocol=protocol, events=list(events), in_volumes=[])
+        if not (self.events and tr and old.tr and tr != old.tr):
+            return replace(self, protocol=protocol)
+        counted, ratio = set(self.in_volumes), tr / old.tr
+        retimed = [_stretched(e, ratio) if n in counted else e for n, e in enumerate(self.events)]
+        return replace(self, protocol=protocol, events=retimed)
 
     @property
     def conditions(self) -> list[str]:
@@ -182,6 +191,11 @@ class Setup(Struct, frozen=True):
     @property
     def search(self) -> list[str]:
         return listed(self.protocol.detection.search)
+
+
+def _stretched(event: Event, ratio: float) -> Event:
+    onset, duration = round(event.onset * ratio, 9), round(event.duration * ratio, 9)
+    return Event(onset, duration, event.trial_type, event.amplitude)
 
 
 def sphere(centre_mm: Sequence[float], radius_mm: float, shape: Shape, affine: F64) -> Bools:

@@ -45,6 +45,7 @@ class RunTiming:
 
     ``modulators`` are the events of conditions that carry only weights. ``imported`` has the
     conditions that came from other programs' files, and ``rest`` those of them that are a baseline.
+    ``in_volumes`` has the condition and the onset of each event that was counted in volumes.
     """
 
     events: list[Event] = field(default_factory=list)
@@ -52,6 +53,7 @@ class RunTiming:
     modulators: list[Event] = field(default_factory=list)
     imported: set[str] = field(default_factory=set)
     rest: set[str] = field(default_factory=set)
+    in_volumes: set[tuple[str, float]] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
 
     def add(self, file: TimingFile, run: int, seconds: float) -> list[Event]:
