@@ -13,7 +13,8 @@ _REFUSAL_SHOWN = 30.0  # seconds
 def status(context: Context) -> dict[str, Any]:
     session, shown, now = context.session, context.session.status, time.monotonic()
     live = session.runs.open.get(shown.run_id or "")
-    catch_up = live and live.catch_up
+    # A refit for late events keeps the design, so the console need not hide its maps meanwhile.
+    catch_up = live.catch_up if live and live.catch_up and not live.catch_up.is_refit else None
     refused_at, refusal = shown.refusal or (0.0, None)
     return {
         "ready": shown.ready,
