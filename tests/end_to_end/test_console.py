@@ -1,8 +1,8 @@
 import base64
-import json
 import re
 import signal
 import socket
+from contextlib import contextmanager
 
 import nibabel as nib
 import numpy as np
@@ -22,6 +22,7 @@ HANDS = (
     Sphere((30.0, 0.0, 0.0), 13.0, 4.0, ("look",)),
     Sphere((0.0, 45.0, 0.0), 13.0, -4.0, ("tap",)),
 )
+SHORT = 48  # volumes that are enough to confirm a blob
 JERK, SPIKE, SPIKED_SLICE = 30, 50, 3
 # The pixels of one hue on a canvas: how many, and where they lie from 0 to 1, across and down.
 PIXELS = """([id, hue]) => {
@@ -58,6 +59,9 @@ def service(tmp_path_factory):
     (folder / "protocols" / "motor.toml").write_text(
         'design.events = "../events.tsv"\ncontrasts = {both = "task", tap = "tap"}\n'
         'regions."<b>right" = {centre_mm = [30, 0, 0], radius_mm = 10}'
+    )
+    (folder / "protocols" / "late.toml").write_text(
+        'design.blocks.a = {onsets = [26, 58], duration = 16}\ncontrasts.both = "task"'
     )
     with Service(folder, config='protocols = "protocols"\nsilence_s = 600') as running:
         yield running
@@ -128,9 +132,24 @@ def saved(browser, service, hands):
         yield page
 
 
-@pytest.mark.parametrize("storage", ["las", "air"])
+@contextmanager
+def stuck_viewer(service):
+    """A viewer that reads nothing, and must hold up nobody."""
+    host, port = service.url.removeprefix("http://").split(":")
+    with socket.socket() as stuck:
+        stuck.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
+        stuck.connect((host, int(port)))
+        stuck.sendall(
+            b"GET /ws HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
+            b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
+        )
+        assert stuck.recv(12).endswith(b"101")
+        yield
+
+
+@pytest.mark.parametrize("storage", ["las", pytest.param("air", marks=pytest.mark.long)])
 def test_a_blob_on_the_left_is_drawn_on_the_side_marked_l(service, page, storage):
-    volumes = scans.volumes(storage)
+    volumes = scans.volumes(storage)[:SHORT]
     if storage == "air":
         change = np.array(
             [[0, 0, -1, volumes[0].shape[0] - 1], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1]]
@@ -156,6 +175,7 @@ def test_a_blob_on_the_left_is_drawn_on_the_side_marked_l(service, page, storage
     expect(page.locator("#mosaic")).to_have_attribute("data-right", "L")
 
 
+@pytest.mark.long
 def test_a_run_unfolds_across_a_reload_a_silence_and_a_restart(service, page):
     volumes = scans.volumes(NAME, jerks=(Jerk(8, (0.0, 1.2, 0.0)),))
     state = page.locator("#state")
@@ -276,8 +296,9 @@ def test_the_keyboard_moves_zooms_and_enlarges_and_a_click_still_finds_its_voxel
 
 def test_an_alerts_volume_is_shown_as_it_was_acquired(service, page):
     volumes = faulty("faults")
-    send(service, volumes[: SPIKE + 3], scans.EVENTS)
-    expect(page.locator("#position")).to_contain_text(f"{SPIKE + 3} of")
+    with stuck_viewer(service):
+        send(service, volumes[: SPIKE + 3], scans.EVENTS)
+        expect(page.locator("#position")).to_contain_text(f"{SPIKE + 3} of")
     page.click("[data-pane=history]")
     page.locator("#alerts li", has_text="pike").get_by_text("Show volume").click()
     note = page.locator("#review-note")
@@ -345,17 +366,44 @@ def test_a_run_is_extended_as_advised_and_ended_after_a_question(service, page):
     assert service.request("/api/runs/unplanned")[1]["run"]["ended_by"] == "run.end"
 
 
-def test_a_run_with_no_design_offers_one_and_shows_a_refusal(service, page):
-    send(service, scans.volumes("undesigned")[:8])
-    expect(page.locator("#name")).to_have_text("undesigned")
-    page.route("**/design", lambda route: route.fulfill(status=400, json={"error": NAME}))
-    page.click("#give-design")
-    page.select_option("#design", "motor")
-    with page.expect_request("**/api/runs/undesigned/design") as asked:
+@pytest.mark.long
+def test_a_run_gets_a_design_and_then_another_and_no_old_map_stays(service, page):
+    def give(button, protocol):
+        page.click(button)
+        page.select_option("#design", protocol)
         page.get_by_role("button", name="Use this design").click()
-    assert json.loads(asked.value.post_data) == {"protocol": "motor"}
+
+    volumes = scans.volumes("undesigned")
+    send(service, volumes[:SHORT])
+    expect(page.locator("#position")).to_contain_text(str(SHORT))
+    page.route("**/design", lambda route: route.fulfill(status=400, json={"error": NAME}), times=1)
+    give("#give-design", "motor")
     expect(page.locator("#design-dialog .error")).to_contain_text(NAME)
+    page.get_by_role("button", name="Use this design").click()
+    expect(page.locator("tr.confirmed").first).to_contain_text("Left")
+    page.locator("#contrasts").get_by_text("tap").click()  # or the two overlap in white
+    assert pixels(page, "warm")["x"] < 0.45
+
+    # This one keeps a contrast's name, and no new volume comes to renew the map.
+    give("#wrong-design", "late")
+    expect(page.locator("#about")).to_contain_text("late")
+    expect(page.locator("#wrong-design")).to_be_visible()
+    expect(page.locator("#contrasts button")).to_have_text(["both"])
+    expect(page.locator("tr.confirmed")).to_have_count(0)
+    pixels(page, "warm", until=none)
     service.request("/api/runs/current/end", {})
+
+
+def test_the_editor_goes_back_to_the_console_that_opened_it(service, page):
+    page.click("#more-menu summary")
+    with page.expect_popup() as popup:
+        page.get_by_role("link", name="Edit protocols").click()
+    editor = popup.value
+    editor.get_by_role("button", name="late", exact=True).click()
+    with editor.expect_event("close"):
+        editor.locator("#use").dispatch_event("click")
+    expect(page.locator("#protocol")).to_have_value("late")
+    service.request("/api/next", {"protocol": None})
 
 
 @pytest.mark.long
@@ -430,20 +478,7 @@ def test_the_console_is_accessible_and_fits_the_screen(browser, service, hands, 
             assert page.evaluate(scrolled) == list(size)
 
 
-def test_a_viewer_that_reads_nothing_holds_up_nobody(service, page):
-    host, port = service.url.removeprefix("http://").split(":")
-    with socket.socket() as stuck:
-        stuck.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
-        stuck.connect((host, int(port)))
-        stuck.sendall(
-            b"GET /ws HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
-            b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
-        )
-        assert stuck.recv(12).endswith(b"101")
-        send(service, scans.volumes("beside"), scans.EVENTS, end=True)
-        expect(page.locator("#position")).to_contain_text("80 of 80")
-
-
+@pytest.mark.long
 def test_a_link_with_the_token_opens_the_console(browser, tmp_path):
     boldstream("keys", tmp_path / "keys")
     token = (tmp_path / "keys" / "token").read_text().strip()

@@ -139,6 +139,12 @@ function onDrag(event) {
   if (event.type === "drop") attempt("trouble", () => upload([...event.dataTransfer.files]));
 }
 
+/** The console keeps watch in its own tab, so going back must not make a second one. */
+function leave() {
+  if (opener && !opener.closed) close();
+  else location.assign("/");
+}
+
 $("form").oninput = changed;
 $("form").onsubmit = (event) => {
   event.preventDefault();
@@ -146,8 +152,12 @@ $("form").onsubmit = (event) => {
 };
 $("use").onclick = () => attempt("refusal", async () => {
   await request("next", { protocol: fields.opened.origin.protocol });
-  location.assign("/");
+  leave();
 });
+$("leave").onclick = (event) => {
+  event.preventDefault();
+  leave();
+};
 $("back").onclick = () => {
   if (!isUnsaved() || confirm("Leave this protocol without saving it?")) attempt("trouble", list);
 };
