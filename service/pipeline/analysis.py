@@ -76,7 +76,8 @@ class Analysis:
 
     ``complain(fault, remedy)`` is told of a fault in the setup and of what is done instead, and
     raises InputError in a strict run. ``warn(rule, message)`` raises an alert. ``events`` has the
-    events so far, as a new list after each change, and ``last_outputs`` the last volume's values.
+    events so far, as a new list after each change, and ``last_outputs`` the values of the last
+    volume that was not spoiled.
 
     ``regions`` has a mask over the lattice for each region of interest, and ``members`` the voxels
     of those that are not empty.

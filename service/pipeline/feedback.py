@@ -167,10 +167,10 @@ class FeedbackOutput:
         sham = self._analysis.setup.sham
         return FeedbackHistory(list(self._rows), course, sham.donor if sham else None)
 
-    def keep(self, earlier: FeedbackHistory) -> None:
+    def keep(self, earlier: FeedbackHistory | None) -> None:
         """Put what was really shown in place of what a new design would have shown."""
-        shown = {row.volume: row for row in earlier.rows}
-        self._rows = [shown.get(row.volume, row) for row in self._rows]
+        shown = {row.volume: row for row in (earlier.rows if earlier else ())}
+        self._rows = [shown.get(row.volume, row._replace(shown=None)) for row in self._rows]
 
     def _follow(self, volume: AnalysedVolume, now: float) -> float | None:
         """Take a volume in, and give the signal over the latest window; None if it is spoiled."""

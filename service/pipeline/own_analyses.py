@@ -67,11 +67,6 @@ class OwnAnalyses:
         self._alerts: list[str] = []
         self._off: list[str] = []
 
-    @property
-    def names(self) -> set[str]:
-        """The names that the analyses have returned so far."""
-        return {name for member in self._members for name in member.names}
-
     def recall(self, journal: Iterable[Record]) -> None:
         """Take note of a journal that is about to be replayed."""
         for record in journal:

@@ -186,7 +186,9 @@ class Pipeline:
         return bool(self.plan.events)
 
     def update(self, events: Sequence[Event], volumes: int | None) -> None:
-        """Add events that begin after the volumes so far, or set the planned number of volumes.
+        """Add events, or set the planned number of volumes.
+
+        The volumes so far are not fitted again, so give each event before it begins.
 
         Parameters
         ----------

@@ -22,6 +22,7 @@ from boldstream.service.pipeline.anatomy.names import Parcellation, TemplateFit
 from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
 from boldstream.service.pipeline.confounds import ConfoundTable
 from boldstream.service.pipeline.earlier import EarlierRuns, Repeat
+from boldstream.service.pipeline.feedback import FeedbackHistory
 from boldstream.service.pipeline.own_analyses import RULE, OwnAnalyses
 from boldstream.service.pipeline.snapshot import (
     Brain,
@@ -92,6 +93,7 @@ class Run:
         self._regions: dict[str, Ints] = {}
         self._maps: dict[str, Map] = {}
         self._pooled: list[Pooled] = []
+        self._earlier_feedback: FeedbackHistory | None = None  # under the design before this one
         self._arrived = 0.0
         self.arrival: tuple[int, float] | None = None  # the latest volume's index, and its time
         # One value, so that a reader on another thread gets maps and rows of the same volume.
@@ -132,7 +134,7 @@ class Run:
         if own.values:
             quality = replace(quality, outputs=quality.outputs | own.values)
             pipeline.stopwatch.lap("analyses")
-        if pipeline.analysis:
+        if pipeline.analysis and not quality.excluded:
             pipeline.analysis.last_outputs = quality.outputs
         for message in own.alerts:
             yield self.warn(RULE, message)
@@ -236,8 +238,9 @@ class Run:
             self._series.move(self.folder / aligned_series.FILE)
         self._series_file, self.ended_by = self.folder / aligned_series.FILE, old.ended_by
         self.arrival = old.arrival
-        if (ours := self._pipeline.feedback_output) and (theirs := old._pipeline.feedback_output):
-            ours.keep(theirs.history())
+        self._earlier_feedback = old._feedback_history()
+        if ours := self._pipeline.feedback_output:
+            ours.keep(self._earlier_feedback)
         log, self.alerts = self.alerts, old.alerts
         # A region that has yet to be placed is undecided for that reason alone.
         placed = all(map(self.has_region, listed(self.setup.protocol.detection.expect)))
@@ -367,8 +370,12 @@ class Run:
             self.coregistration,
             self.template_fit,
             pooled,
-            pipeline.feedback_output.history() if pipeline.feedback_output else None,
+            self._feedback_history(),
         )
+
+    def _feedback_history(self) -> FeedbackHistory | None:
+        output = self._pipeline.feedback_output
+        return output.history() if output else self._earlier_feedback
 
     def _final_contrast(self, name: str, pooled: bool) -> FinalContrast:
         pipeline, analysis = self._pipeline, self._pipeline.analysis

@@ -110,6 +110,11 @@ class ProtocolWatcher:
         """Add these plans' protocols, which stay even if their files go."""
         self._plans = plans
         for name, setup in (pair for plan in plans for pair in plan.setups.items()):
+            if setup.protocol.feedback.allocation and name not in self.library.named:
+                raise InputError(
+                    f"protocol {name!r} has an allocation, which would be read only once; move it "
+                    f"to {self.folder}, where each subject's arm is picked up"
+                )
             self._fixed.setdefault(name, setup.with_detectors(self._detectors))
         self._collect()
         self.apply()

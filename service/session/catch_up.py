@@ -44,10 +44,11 @@ class CatchUp:
     def total(self) -> int:
         return self._old.volumes
 
-    def is_nearly_level(self) -> bool:
-        """Start the work in the background if need be, and tell whether `finish` will be quick."""
+    def is_nearly_level(self, wait: float = 0.0) -> bool:
+        """Start the work if need be, and tell within ``wait`` s whether `finish` will be quick."""
         if self._thread.ident is None:
             self._thread.start()
+        self._thread.join(max(wait, 0.0))
         return not self._thread.is_alive()
 
     def finish(self) -> Run:

@@ -14,7 +14,6 @@ from msgspec import Raw
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.design import OpenBlock
 from boldstream.service.pipeline.earlier import EarlierRuns
-from boldstream.service.pipeline.outputs import PercentChange
 from boldstream.service.pipeline.plan import comes_late
 from boldstream.service.pipeline.run import Run
 from boldstream.service.plugins.installed import Plugin
@@ -35,6 +34,7 @@ log = logging.getLogger(__name__)
 
 _SPARE_BYTES = 100 * 2**20
 _DISK_ALERT_EVERY = 60.0  # seconds, for a disk that fails on and off
+_ALERT_PATIENCE = 1.0  # seconds for which an alert waits for its volume to be synced
 _REFIT_GROWTH = 1.5  # of the run between two refits, so that they cost a few times the run in all
 
 
@@ -82,13 +82,19 @@ class LiveRun:
 
     # The steps of a volume.
 
-    def journal_volume(self, volume: Volume, arrived: float, stamp: Stamp | None) -> None:
-        """Begin to write a volume that is new to the run, and put it in line."""
+    def journal_volume(
+        self, volume: Volume, arrived: float, stamp: Stamp | None, held_back: bool = False
+    ) -> None:
+        """Begin to write a volume that is new to the run, and put it in line.
+
+        Of a volume that our own backlog ``held_back``, we cannot tell whether it was late.
+        """
         _, header, payload = encode(volume)
         late = self._clock.add(volume, arrived, self._heard)
+        late = None if held_back else late
         self.journal.append(records.Took(Raw(header), late, stamp), payload)
         if not self._buffer:
-            self._waiting_since = arrived
+            self._waiting_since = perf_counter()
         self._queue(Arrival(volume, arrived, late), stamp)
 
     def due(self) -> Iterator[Arrival]:
@@ -104,7 +110,13 @@ class LiveRun:
 
     def judge(self, arrival: Arrival) -> Iterator[Outbound]:
         """The alerts and the quality figures of the volume that was just analysed."""
-        return self._guarded(self.run.judge(arrival.late_s))
+        patience = min(self.run.tr / 2, _ALERT_PATIENCE)
+        for result in self._guarded(self.run.judge(arrival.late_s)):
+            # A volume that a power cut takes is sent again, and would raise its alert again.
+            if isinstance(result, Alert) and result.count == 1 and arrival.at is not None:
+                self.journal.wait_for_sync(patience)
+                patience = 0.0
+            yield result
 
     def mark_published(self) -> None:
         """Note that all results so far have gone out, so that a recovery repeats none."""
@@ -152,22 +164,30 @@ class LiveRun:
             raise InputError(f"run {self.run.name!r} is not BOLD, or its analysis has failed")
         if self.journal.trouble or self.journal.lost:
             raise InputError("the disk lacks some of this run's volumes, so it cannot be redone")
+        if not setup.events and any(update.events for update in self._updates or ()):
+            raise InputError("that protocol has no events, and those reported so far would be lost")
+        blinded = self.run.setup.protocol.feedback.allocation
+        if blinded and blinded != setup.protocol.feedback.allocation:
+            raise InputError("this run is blinded, so its new design needs the same allocation")
         self._do(records.Redesigned(setup))
 
     def refit_if_due(self, is_last_chance: bool = False) -> None:
         """Begin to analyse the run again, if the model has missed the start of some events."""
-        run = self.run
-        if not (self._has_late_events and self._updates and run.latest) or self.catch_up:
-            return
-        if self.failure or self.journal.trouble or self.journal.lost:
-            return
-        # What the experiment has acted on must stay as it was, and pooling spends alpha only once.
-        regions = PercentChange.name("")
-        ours = run.latest.outputs.keys() - run.own_analyses.names  # a lab's are kept as they were
-        if self.asked_after or not all(name.startswith(regions) for name in ours):
-            return
-        if is_last_chance or run.volumes >= _REFIT_GROWTH * self._refitted:
+        is_time = is_last_chance or self.run.volumes >= _REFIT_GROWTH * self._refitted
+        if is_time and self.needs_refit and not self.catch_up:
             self._do(records.RefitBegan())
+
+    @property
+    def needs_refit(self) -> bool:
+        """Whether the maps lack the start of some events, and a new fit may mend that."""
+        if self.catch_up:
+            return self.catch_up.is_refit
+        if self.failure or self.journal.trouble or self.journal.lost:
+            return False
+        # What the experiment has acted on must stay as it was, and pooling spends alpha only once.
+        protocol = self.run.setup.protocol
+        is_fixed = protocol.feedback.has_value or protocol.decoder or self.asked_after
+        return bool(self._has_late_events and self._updates and not is_fixed)
 
     def finish_catch_up(self) -> list[Outbound]:
         """Put the new design in use. This waits for whatever the background has not yet done."""
@@ -255,6 +275,9 @@ class LiveRun:
                 run.reopen()
             case records.Ended():
                 run.end(record.reason)
+                if self.catch_up and self.catch_up.is_refit:  # it was not done in time
+                    self.catch_up.abandon()
+                    self.catch_up, self._has_late_events = None, True
 
     # Questions and checks.
 

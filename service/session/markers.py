@@ -12,6 +12,7 @@ from msgspec import Meta
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.design import OpenBlock
 from boldstream.service.inputs.settings import Section
+from boldstream.service.protocols.setup import Setup
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.session.runs import Runs
 from boldstream.service.session.state import Reports, PulseClock, SessionState, TimedMarker
@@ -187,7 +188,6 @@ def _add(live: LiveRun, marker: TimedMarker, clock: PulseClock) -> float:
     seconds, name = round(marker.event.onset - clock.zero, 4), marker.event.trial_type
     event = replace(marker.event, onset=seconds)
     known = [each for each in live.events if each.trial_type == name]
-    announced = [each for each in live.run.setup.events or () if each.trial_type == name]
     block = next((each for each in known if isinstance(each, OpenBlock)), None)
     if marker.block == "end":
         if block and seconds > block.onset:
@@ -198,9 +198,7 @@ def _add(live: LiveRun, marker: TimedMarker, clock: PulseClock) -> float:
             raise InputError(f"a block of {name!r} ends at {seconds:g} s, but none had begun")
         return seconds
     # A program may send a report again, or mark the events that it has announced.
-    if any(e.onset == seconds for e in known) or any(
-        abs(e.onset - seconds) < _TOGETHER for e in announced
-    ):
+    if any(e.onset == seconds for e in known) or _is_announced(live.run.setup, event):
         return seconds
     if marker.block == "begin":
         if block:
@@ -222,5 +220,12 @@ def _ahead(live: LiveRun, onset: float) -> float:
     return max((live.run.index + 2) * live.run.tr - onset, 0.0) + _AHEAD
 
 
+def _is_announced(setup: Setup, event: Event) -> bool:
+    alike = (each for each in setup.events or () if each.trial_type == event.trial_type)
+    return any(abs(each.onset - event.onset) < _TOGETHER for each in alike)
+
+
 def _update(live: LiveRun, event: Event) -> None:
-    live.update(RunUpdate(live.run.name, [event]), None)
+    # A new design that is still catching up would count the event twice.
+    if not (live.catch_up and _is_announced(live.catch_up.setup, event)):
+        live.update(RunUpdate(live.run.name, [event]), None)

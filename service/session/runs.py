@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
+from time import monotonic
 
 from msgspec.structs import replace
 
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 News = Iterator[Outbound | Problem]
 
 _MOST_OPEN = 4
+_LAST_REFIT = 5.0  # seconds for which a run's end, and so the next run, may wait for a refit
 
 
 class NoSuchRun(InputError):
@@ -127,10 +129,10 @@ class Runs:
             yield from live.alert(*problem)
 
     def end(self, live: LiveRun, reason: str, by_operator: bool = False) -> News:
-        yield from self.finish_catch_up(live)
-        if reason in ("run.end", "silence"):  # otherwise something is waiting for us
-            live.refit_if_due(is_last_chance=True)
+        if live.catch_up and not live.catch_up.is_refit:
             yield from self.finish_catch_up(live)
+        # After any other reason, something is already waiting for us.
+        yield from self._last_refit(live, _LAST_REFIT if reason in ("run.end", "silence") else 0.0)
         yield from live.end(reason, by_operator)
         self._visits.run_closed(live.run)
         self._state.run_ended(live.identity)
@@ -142,7 +144,8 @@ class Runs:
 
     def finish_catch_up(self, live: LiveRun) -> list[Outbound]:
         """Put a run's new design in use, if it has been given one."""
-        if alerts := live.finish_catch_up():
+        old, alerts = live.run, live.finish_catch_up()
+        if live.run is not old:
             self._visits.run_opened(live.run)
             self._show_oldest()
         return alerts
@@ -209,6 +212,19 @@ class Runs:
     def release_expired(self) -> None:
         """Let go of a saved run that can no longer go on."""
         self.finaliser.release(_may_go_on)
+
+    def _last_refit(self, live: LiveRun, seconds: float) -> News:
+        until = monotonic() + seconds
+        while live.needs_refit and monotonic() < until:
+            live.refit_if_due(is_last_chance=True)
+            if live.catch_up and live.catch_up.is_nearly_level(until - monotonic()):
+                yield from self.finish_catch_up(live)
+        if live.needs_refit:
+            yield from live.alert(
+                "setup",
+                "There was no time to fit the run again, so its maps lack the start of events that "
+                "were reported late. For exact maps, export the run and analyze it.",
+            )
 
     def _add(self, live: LiveRun, picked_by_plan: bool = False) -> None:
         self._visits.run_opened(live.run, picked_by_plan)

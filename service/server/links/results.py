@@ -6,11 +6,12 @@ import re
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from xml.etree import ElementTree
 
 from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.feedback.scaling import BASELINE
 from boldstream.service.pipeline.outputs import PercentChange
 from boldstream.streaming import Outbound, Quality, RunState
 from boldstream.streaming.adapters.feed import Feed
@@ -56,19 +57,25 @@ class VolumeValues:
                 self._add(message)
 
     def at(self, index: int) -> Values | None:
-        """A volume's values, or None if it has not come. Those that have yet to begin are 0."""
+        """A volume's values, or None if it has not come."""
         rows = self._rows
         if time.monotonic() >= self._until or not 0 <= index < len(rows):
             return None
-        return dict.fromkeys(rows[-1], 0.0) | rows[index]
+        return _at_rest(rows[-1]) | rows[index]
 
     def _add(self, quality: Quality) -> None:
         last = self._rows[-1] if self._rows else {}
-        row = dict.fromkeys(quality.outputs, 0.0) | last
+        row = _at_rest(quality.outputs) | last
         row |= {k: v for k, v in quality.outputs.items() if v is not None and math.isfinite(v)}
         if quality.index >= len(self._rows):
             self._rows += [*[last] * (quality.index - len(self._rows)), row]
         self.has_reference |= quality.excluded != "settling"
+
+
+def _at_rest(names: Collection[str]) -> Values:
+    """What stands for outputs that have yet to begin."""
+    # A blinded run that is taken up again has only the flag; its region's signal must not stand in.
+    return dict.fromkeys(names, 0.0) | ({"feedback": BASELINE} if "feedback_held" in names else {})
 
 
 class _AnsweringServer(TcpReceiver):

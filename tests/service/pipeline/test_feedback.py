@@ -12,6 +12,7 @@ from boldstream.algorithms.simulation import Jerk
 from boldstream.service.inputs.recording import open_recording
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.pipeline.run import Run
+from boldstream.service.plugins.installed import inline_plugin
 from boldstream.service.protocols.editor import Draft, Origin, ProtocolEditor
 from boldstream.service.protocols.feedback import FeedbackCourse, Sham
 from boldstream.service.protocols.library import ProtocolLibrary
@@ -135,16 +136,21 @@ def test_a_block_that_is_reported_as_it_happens_gets_its_value_when_it_ends(tmp_
     assert [each.index for each in out if each.value] == [12, 13, 14] and out[12].value > 0.85
 
 
-def test_another_design_leaves_what_was_shown_on_record(tmp_path):
-    volumes, setup = scans.volumes()[:12], protocol(tmp_path, 'region = "left"', TWO)
-    old = Run("r", volumes[0], setup, tmp_path)
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [('region = "left"', 'region = "right"'), ('region = "left"', ""), ("", 'region = "left"')],
+)
+def test_another_design_leaves_what_was_shown_on_record(tmp_path, before, after):
+    volumes = scans.volumes()[:12]
+    old = Run("r", volumes[0], protocol(tmp_path, before, TWO), tmp_path)
     shown = scans.only([each for volume in volumes for each in old.process(volume)], Feedback)
-    new = old.successor(volumes[0], protocol(tmp_path, 'region = "right"', TWO))
+    new = old.successor(volumes[0], protocol(tmp_path, after, TWO))
     for volume in volumes:
         list(new.process(volume))
     new.take_over(old)
-    assert new.final_state().feedback.rows[-1].shown == shown[-1].value > 0.9
+    last = new.final_state().feedback.rows[-1]
     new.close()
+    assert last.value > 0.9 and last.shown == (shown[-1].value if before else None)
 
 
 def test_a_region_may_be_placed_late_and_one_that_is_lost_is_reported(tmp_path):
@@ -165,16 +171,27 @@ def test_a_region_may_be_placed_late_and_one_that_is_lost_is_reported(tmp_path):
         assert rule == "feedback" and cause in message and np.isnan(values(out)).all()
 
 
-def test_a_probability_is_shown_as_it_is_and_a_late_output_comes_a_volume_later(tmp_path):
-    def give(pipeline, volume):
-        if pipeline.analysis:
-            pipeline.analysis.last_outputs = {"decoder_a": volume.index / 10}
+class Left:
+    """A lab's analysis that takes no care over spoiled volumes."""
 
-    setup = protocol(tmp_path, 'output = "x"')
-    settings = replace(setup.protocol.feedback, output="decoder_a")
-    setup = replace(setup, protocol=replace(setup.protocol, feedback=settings))
-    out = feedback_of(setup, scans.volumes()[:8], give)[1]
-    assert [each.value for each in out[5:]] == [0.5, 0.6, 0.7]
+    def measure(self, volume):
+        inside = sphere(scans.LEFT, 10, volume.mask.shape, volume.affine)
+        return {"left": 1e6 if volume.excluded else volume.data[inside].mean()}
+
+
+def test_a_labs_value_comes_a_volume_later_and_never_from_a_spoiled_one(tmp_path):
+    volumes = scans.volumes(jerks=(Jerk(17, (0.0, 2.5, 0.0)),))[:32]
+    setup = protocol(tmp_path, 'output = "left"', "")
+    run = Run("r", volumes[0], setup, tmp_path, plugins=[inline_plugin(Left)])
+    out = [each for volume in volumes for each in run.process(volume)]
+    rows = {row.volume: row for row in run.final_state().feedback.rows}
+    run.close()
+    given = [each.outputs.get("left") for each in scans.only(out, Quality)]
+    assert given[17] == 1e6 and rows[17].held
+    # Both volumes are in a block, so they have the same baseline.
+    assert rows[11].signal - rows[10].signal == pytest.approx(given[10] - given[9])
+    shown = values(scans.only(out, Feedback))
+    assert shown[18] < 0.7 and shown[27:30].min() > 0.85
 
 
 def test_rules_can_name_outputs(tmp_path):
@@ -262,6 +279,8 @@ def test_a_sham_is_recovered_from_the_journal_alone(tmp_path, donor):
         live.close()
     desk.data.close()
     again = Desk(tmp_path / "runs")
+    with pytest.raises(InputError, match="same allocation"):
+        again.session.runs.newest.redesign(protocol(tmp_path, 'region = "right"', TWO))
     again.send(*scans.volumes()[12:20])
     assert values(scans.only(again.out, Feedback)) == pytest.approx(values(donor[1][12:20]))
     again.finish()

@@ -132,3 +132,8 @@ def test_the_next_subjects_arm_of_a_trial_is_picked_up(tmp_path):
         watcher.poll()
         watcher.apply()
     assert library.named["trial"].sham
+    (tmp_path / "plan.toml").write_text('[[runs]]\nprotocol = "trial"')
+    plans = load_plans([tmp_path / "plan.toml"], {})
+    watcher.keep(plans)
+    with pytest.raises(InputError, match="read only once"):
+        watch(tmp_path / "elsewhere", required=False).keep(plans)

@@ -87,6 +87,14 @@ def test_pyneal_gives_the_published_feedback_and_can_send_its_length_first(rig):
     assert (int(length), json.loads(text)["average"]) == (len(text), 100.25)
 
 
+def test_feedback_that_is_not_known_is_at_rest_and_never_the_regions_signal(rig):
+    rig.serve(results.PynealServer)
+    rig.publish(0, "settling")
+    rig.publish(1, percent_change_m1=2.0, feedback_held=0.0)  # a blinded run, after a restart
+    rig.publish(2, percent_change_m1=2.0, feedback=None, feedback_held=0.0)
+    assert [rig.pyneal(n)["average"] for n in range(3)] == [100.5] * 3
+
+
 def test_murfi_counts_from_one_and_finds_regions_by_name(rig):
     rig.serve(results.MurfiServer)
     assert rig.murfi(1, "cen") is None

@@ -20,6 +20,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.rigid import rigid_matrix
 from boldstream.algorithms.simulation import Sphere
 from boldstream.service.cli.app import run as command
+from boldstream.service.pipeline import Pipeline
 from boldstream.service.protocols import decoder_file
 from boldstream.service.protocols.decoder_file import pack_model, unpack_model
 from boldstream.service.protocols.load import load_setup
@@ -27,7 +28,7 @@ from boldstream.service.protocols.setup import Setup
 from boldstream.service.results import offline
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.results.training import Training
-from boldstream.streaming import Event, Map, Quality, RunEnd, RunStart
+from boldstream.streaming import Event, Feedback, Map, Quality, RunEnd, RunStart
 from tests import scans
 from tests.service.session.desk import Desk
 from tests.service.session.test_visit import _features, crash, settle
@@ -89,6 +90,15 @@ def setup(trained):
 @pytest.fixture(scope="module")
 def expected(setup):
     return decoded(new_run(), setup)
+
+
+def test_a_probability_is_fed_back_as_it_is(trained, expected):
+    shown = protocol(trained, "shown", 'decoder.model = "model"\nfeedback.output = "decoder_tap"')
+    pipeline = Pipeline(new_run()[0], shown)
+    out = [message for volume in new_run()[:30] for message in pipeline.process(volume)]
+    found = [each.value for each in scans.only(out, Feedback)]
+    assert found == [expected[index] for index in range(30)]
+    assert found[0] is None and found[TAP[2]] > 0.6 > 0.4 > found[LOOK[2]]
 
 
 def test_train_reports_accuracy_and_analyze_saves_probabilities(

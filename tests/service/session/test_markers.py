@@ -12,10 +12,12 @@ from boldstream.algorithms.glm.design import OpenBlock, TaskDesign, merged
 from boldstream.algorithms.glm.hrf import regressor
 from boldstream.service.pipeline.plan import Plan
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.session import session
+from boldstream.service.session import runs, session
+from boldstream.service.session.catch_up import CatchUp
 from boldstream.service.session.markers import Marker, NoScan, Pulse
 from boldstream.streaming import Event, Map, RunEnd, RunUpdate
 from tests import scans
+from tests.end_to_end.harness import wait_for
 from tests.service.session.desk import EVENTS, Desk, last_z, saved_z
 
 ZERO = 1.7e9  # when volume 0 begins, by the wall clock
@@ -111,7 +113,9 @@ def test_a_block_lasts_until_its_end_however_long(scan):
     np.testing.assert_allclose(scan.z, last_z(scan.volumes[:50], known), atol=1e-4)
 
 
-def test_late_events_end_in_the_exact_map_and_a_recovery_agrees(scan):
+def test_late_events_end_in_the_exact_map_and_a_recovery_agrees(scan, monkeypatch):
+    monkeypatch.setattr(runs, "_LAST_REFIT", 60.0)
+
     def play(indices):
         for index in indices:
             if late := [e for e in EVENTS if e.onset + 8 == index * TR]:
@@ -122,6 +126,7 @@ def test_late_events_end_in_the_exact_map_and_a_recovery_agrees(scan):
     exact = last_z(scan.volumes[:27])
     assert np.abs(scan.z - exact).max() > 0.5
     scan.desk.wait_for(lambda: scan.live.run.revision)
+    assert scan.desk.session.status.run is scan.live.run  # the console and the subject follow it
     np.testing.assert_allclose(scan.live.run.snapshot().maps["task"].z, exact, atol=1e-4)
     play(range(27, 43))
     before = scan.z
@@ -133,6 +138,34 @@ def test_late_events_end_in_the_exact_map_and_a_recovery_agrees(scan):
     (name,) = scan.desk.finish()
     saved = saved_z(scan.folder / name)
     np.testing.assert_allclose(saved, last_z(scan.volumes[:43]), atol=1e-4)
+
+
+@pytest.mark.parametrize("reason", ["run.end", "next run"])
+def test_a_slow_refit_is_given_up_at_the_runs_end(scan, monkeypatch, reason):
+    def stuck(catch_up):
+        wait_for(lambda: catch_up._abandoned)
+
+    monkeypatch.setattr(CatchUp, "_work", stuck)
+    monkeypatch.setattr(runs, "_LAST_REFIT", 0.1)
+    scan.send(*range(10))
+    scan.desk.send(RunUpdate("run", [Event(10, 4, "tap")]))
+    scan.desk.session.publish_background()
+    live = scan.live
+    assert live.catch_up
+    scan.desk.session.end(live, reason)
+    assert "no time to fit" in scan.desk.alerts("setup")[-1].message
+    assert live.catch_up is None and scan.desk.finish() == {"run": 10}
+
+
+def test_a_new_design_neither_loses_markers_nor_counts_one_twice(scan):
+    scan.pulse(0.0)
+    scan.play(range(7), blocks(EVENTS))
+    with pytest.raises(InputError, match="would be lost"):
+        scan.live.redesign(Setup("bare"))
+    scan.live.redesign(Setup("whole", events=EVENTS))
+    scan.play(range(7, 14), blocks(EVENTS)[1:])
+    scan.desk.wait_for(lambda: scan.live.run.revision)
+    assert scan.live.events == EVENTS
 
 
 @pytest.mark.parametrize(
