@@ -10,10 +10,9 @@ from time import perf_counter
 
 from msgspec.structs import replace
 
-from boldstream.algorithms.core.arrays import F32, Ints
+from boldstream.algorithms.core.arrays import F32
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.quality.carpet import Carpet
 from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline import Pipeline
 from boldstream.service.pipeline.advice.adviser import Adviser
@@ -24,13 +23,8 @@ from boldstream.service.pipeline.confounds import ConfoundTable
 from boldstream.service.pipeline.earlier import EarlierRuns, Repeat
 from boldstream.service.pipeline.feedback import FeedbackHistory
 from boldstream.service.pipeline.own_analyses import RULE, OwnAnalyses
-from boldstream.service.pipeline.snapshot import (
-    Brain,
-    FinalContrast,
-    FinalState,
-    Published,
-    Snapshot,
-)
+from boldstream.service.pipeline.recorder import Recorder
+from boldstream.service.pipeline.snapshot import Brain, FinalContrast, FinalState, Snapshot
 from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.runtime import CalibrationThread
@@ -80,24 +74,17 @@ class Run:
         self.is_bold = pipeline.kind == BOLD
         self.alerts = AlertLog(id, self.name)
         self.ended_by: str | None = None
-        self.brain: Brain | None = None
         self.coregistration: Future[Coregistration] | None = None
         self.template_fit: TemplateFit | None = None  # from the reference on
         self.timing: Timing | None = None  # of the latest volume
         self.revision = 0  # how often the run has been given another design
         self.trained_on: list[str] | None = None  # the runs from which its decoder was asked for
-        self._series_file = folder / aligned_series.FILE
-        self._rows: list[Published] = []
-        self._series: aligned_series.AlignedSeriesWriter | None = None
-        self._carpet: Carpet | None = None
-        self._regions: dict[str, Ints] = {}
+        self._recorder = Recorder(pipeline, folder / aligned_series.FILE)
         self._maps: dict[str, Map] = {}
         self._pooled: list[Pooled] = []
         self._earlier_feedback: FeedbackHistory | None = None  # under the design before this one
         self._arrived = 0.0
         self.arrival: tuple[int, float] | None = None  # the latest volume's index, and its time
-        # One value, so that a reader on another thread gets maps and rows of the same volume.
-        self._shown: tuple[int, dict[str, Map], list[Pooled]] = 0, {}, []
 
     def process(self, volume: Volume) -> Iterator[Feedback | Map | Pooled | Alert | Quality]:
         """A volume's feedback and maps, then its alerts, and last its quality figures."""
@@ -147,7 +134,9 @@ class Run:
         latency = perf_counter() - self._arrived
         self.timing = Timing(latency, pipeline.stopwatch.laps, self.tr)
         quality = replace(quality, latency_ms=round(1000 * latency, 3))
-        self._record(quality)
+        self._recorder.add(quality, self._maps, self._pooled)
+        if self.template_fit is None and (brain := self.brain):
+            self.template_fit = TemplateFit(Image(brain.reference, self.affine), brain.mask)
         yield quality
 
     def warn(self, rule: str, message: str) -> Alert:
@@ -163,11 +152,15 @@ class Run:
 
     @property
     def volumes(self) -> int:
-        return len(self._rows)
+        return len(self._recorder.rows)
+
+    @property
+    def brain(self) -> Brain | None:
+        return self._recorder.brain
 
     @property
     def latest(self) -> Quality | None:
-        return self._rows[-1].quality if self._rows else None
+        return rows[-1].quality if (rows := self._recorder.rows) else None
 
     @property
     def feedback(self) -> Feedback | None:
@@ -184,7 +177,7 @@ class Run:
     @property
     def contrasts(self) -> list[str]:
         """The names of those that have a map."""
-        return list(self._shown[1])
+        return list(self._recorder.shown[1])
 
     def current_setup(self) -> Setup:
         """The setup with the updates so far."""
@@ -209,23 +202,21 @@ class Run:
 
     def flush(self) -> None:
         """Wait until the aligned series has every volume."""
-        if self._series:
-            self._series.flush()
+        self._recorder.flush()
 
     def close(self) -> None:
         """Stop the run's threads."""
         self._background.close()
         self.own_analyses.close()
-        if self._series:
-            self._series.close()
+        self._recorder.close()
 
     # Another design.
 
     def successor(self, first: Volume, setup: Setup) -> "Run":
         """The same run from its start, with another setup. It must `take_over` or `discard`."""
         new = Run(self.id, first, setup, self.folder, started=self.started)
-        new.revision, new._series_file = self.revision + 1, self.folder / _NEXT_SERIES
-        new._series_file.unlink(missing_ok=True)
+        new.revision, new._recorder.file = self.revision + 1, self.folder / _NEXT_SERIES
+        new._recorder.file.unlink(missing_ok=True)
         new.own_analyses = OwnAnalyses(original=self.own_analyses)
         return new
 
@@ -234,10 +225,8 @@ class Run:
         self.own_analyses, old.own_analyses = old.own_analyses, self.own_analyses
         old.flush()
         old.close()
-        if self._series:
-            self._series.move(self.folder / aligned_series.FILE)
-        self._series_file, self.ended_by = self.folder / aligned_series.FILE, old.ended_by
-        self.arrival = old.arrival
+        self._recorder.move(self.folder / aligned_series.FILE)
+        self.ended_by, self.arrival = old.ended_by, old.arrival
         self._earlier_feedback = old._feedback_history()
         if ours := self._pipeline.feedback_output:
             ours.keep(self._earlier_feedback)
@@ -250,7 +239,7 @@ class Run:
     def discard(self) -> None:
         self.flush()
         self.close()
-        self._series_file.unlink(missing_ok=True)
+        self._recorder.file.unlink(missing_ok=True)
 
     # Earlier runs.
 
@@ -265,7 +254,7 @@ class Run:
     def build_on(self, earlier: EarlierRuns, pooled_only: bool = False) -> None:
         """See `Pipeline.build_on`."""
         self._pipeline.build_on(earlier, pooled_only)
-        self._shown = *self._shown[:2], []
+        self._recorder.shown = *self._recorder.shown[:2], []
 
     def decode_with(self, model: bytes | None, runs: list[str] | None) -> None:
         self._pipeline.decode_with(model)
@@ -281,7 +270,7 @@ class Run:
     def place(self, masks: Mapping[str, StoredMask], names: Sequence[str] | None = None) -> None:
         self._pipeline.place(masks, names)
         assert self._pipeline.analysis
-        self._regions = self._pipeline.analysis.region_voxels()
+        self._recorder.regions = self._pipeline.analysis.region_voxels()
 
     def has_region(self, name: str) -> bool:
         """Whether a region has been placed, or given up."""
@@ -309,18 +298,14 @@ class Run:
         self._pipeline.skip_tables_before(index)
 
     def restore_latency(self, index: int, latency_ms: float | None) -> None:
-        # Up to a buffer's worth of volumes is answered at once, when a gap closes.
-        for place in range(max(len(self._rows) - 100, 0), len(self._rows)):
-            if (row := self._rows[place]).quality.index == index:
-                quality = replace(row.quality, latency_ms=latency_ms)
-                self._rows[place] = replace(row, quality=quality)
+        self._recorder.restore_latency(index, latency_ms)
 
     # What others read.
 
     def snapshot(self) -> Snapshot:
         """The run so far. Any thread may ask."""
         pipeline, geometry = self._pipeline, self._pipeline.geometry
-        count, maps, pooled = self._shown
+        count, maps, pooled = self._recorder.shown
         return Snapshot(
             id=self.id,
             run=self.name,
@@ -335,12 +320,12 @@ class Run:
             slice_axis=geometry.slice_axis,
             planned=self.planned,
             events=pipeline.plan.events,
-            rows=self._rows[:count],
+            rows=self._recorder.rows[:count],
             alerts=list(self.alerts),
             maps=maps,
             brain=self.brain,
             tsnr=self._tsnr,
-            regions=self._regions,
+            regions=self._recorder.regions,
             study=self.study,
             revision=self.revision,
             anatomy=self.anatomy,
@@ -366,7 +351,7 @@ class Run:
             dict(pipeline.quality),
             contrasts,
             analysis.image(analysis.search) if analysis and analysis.search is not None else None,
-            self._series,
+            self._recorder.series,
             self.coregistration,
             self.template_fit,
             pooled,
@@ -393,28 +378,3 @@ class Run:
     def _tsnr(self) -> F32 | None:
         analysis, quality_control = self._pipeline.analysis, self._pipeline.quality_control
         return analysis.image(quality_control.tsnr.values) if analysis and quality_control else None
-
-    def _record(self, quality: Quality) -> None:
-        analysis, prepared, carpet = self._pipeline.analysis, self._pipeline.prepared, b""
-        if analysis and prepared:
-            if self._series is None or self._carpet is None:
-                reference = analysis.preprocessor.reference
-                self._carpet = Carpet(reference)
-                self._series = aligned_series.AlignedSeriesWriter(
-                    self._series_file, reference, analysis.order
-                )
-                image = self._pipeline.geometry.inner.turn_back(analysis.reference)
-                first = self._pipeline.reference_index or 0
-                self.brain = Brain(first, image, analysis.brain, self._series)
-                self.template_fit = TemplateFit(Image(image, self.affine), analysis.brain)
-            self._series.add(quality.index, prepared.aligned)
-            carpet = self._carpet.column(prepared.aligned).tobytes()
-            if analysis.regions.keys() != self._regions.keys():
-                self._regions = analysis.region_voxels()
-        tiers = {name: (m.confirmed, m.provisional, m.threshold) for name, m in self._maps.items()}
-        if self.setup.protocol.feedback.allocation:
-            # The operator sees these rows. Beside the region's signal, the value tells the arm.
-            outputs = {name: v for name, v in quality.outputs.items() if name != "feedback"}
-            quality = replace(quality, outputs=outputs)
-        self._rows.append(Published(quality, tiers, carpet))
-        self._shown = len(self._rows), self._maps, self._pooled

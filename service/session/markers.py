@@ -15,7 +15,7 @@ from boldstream.service.inputs.settings import Section
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.session.runs import Runs
-from boldstream.service.session.state import Reports, PulseClock, SessionState, TimedMarker
+from boldstream.service.session.state import PulseClock, Reports, SessionState, TimedMarker
 from boldstream.streaming import Event, Outbound, RunUpdate, Volume
 from boldstream.streaming.messages import checks, limits
 
