@@ -31,6 +31,17 @@ def program(name):
     return found
 
 
+def isolated(*command):
+    """A command that runs in a network of its own, which has only loopback.
+
+    It is for programs that listen on every address. Where there can be none, a test is skipped.
+    """
+    unshare = [program("unshare"), "--map-root-user", "--net"]
+    if subprocess.run([*unshare, "true"]).returncode:
+        pytest.skip("cannot make a network namespace, without which a server would be exposed")
+    return [*unshare, "sh", "-c", '"$0" link set lo up && exec "$@"', program("ip"), *command]
+
+
 @cache
 def _stored():
     return read_snapshot(FINISHED)

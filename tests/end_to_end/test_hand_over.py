@@ -12,25 +12,19 @@ from nibabel.affines import apply_affine
 from tests import exports, scans
 from tests.end_to_end.harness import COMMAND, Service, boldstream, until, wait_for
 from tests.fixtures.make import PROTOCOL, volumes
-from tests.handover import converted, errors, headers, program
+from tests.handover import converted, errors, headers, isolated, program
 
 
 @contextmanager
 def orthanc(folder):
-    """Yield the command that reaches it.
-
-    Orthanc listens on every address it has, so it gets a network of its own with only loopback.
-    """
-    isolated = [program("unshare"), "--map-root-user", "--net"]
-    if subprocess.run([*isolated, "true"]).returncode:
-        pytest.skip("cannot make a network namespace, without which Orthanc would be exposed")
+    """Yield the command that reaches it."""
+    command = isolated(program("Orthanc"), "orthanc.json")
     settings = {"StorageDirectory": "stored", "IndexDirectory": "index", "Plugins": []}
     settings |= {"HttpServerEnabled": False, "DicomAet": "PACS", "DicomCheckCalledAet": True}
     folder.mkdir()
     (folder / "orthanc.json").write_text(json.dumps(settings | {"DicomPort": 4242}))
-    script = ['"$0" link set lo up && exec "$1" orthanc.json', program("ip"), program("Orthanc")]
     with (folder / "log").open("w") as log:
-        process = subprocess.Popen([*isolated, "sh", "-c", *script], cwd=folder, stderr=log)
+        process = subprocess.Popen(command, cwd=folder, stderr=log)
     try:
         wait_for(
             lambda: process.poll() is not None or "has started" in (folder / "log").read_text()

@@ -4,6 +4,9 @@ import json
 import os
 import re
 import socket
+import subprocess
+import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -12,6 +15,7 @@ from boldstream.service.server.links.lsl import THIS_MACHINE
 from boldstream.streaming import Map, Quality, Sender
 from tests import scans
 from tests.end_to_end.harness import Service, until, wait_for
+from tests.handover import isolated
 
 PROTOCOL = f"[regions.left]\ncentre_mm = {list(scans.LEFT)}\nradius_mm = 10\n"
 
@@ -55,11 +59,23 @@ def test_markers_by_http_make_the_map_and_pyneal_serves_the_signal(tmp_path, pro
 
 
 @pytest.mark.long
-def test_lsl_markers_come_in_and_results_go_out(tmp_path, protocol, monkeypatch):
+def test_lsl_markers_come_in_and_results_go_out(tmp_path, protocol, monkeypatch, request):
+    if not find_spec("mne_lsl"):
+        pytest.skip("needs mne-lsl")
+    if not os.environ.get("BOLDSTREAM_TEST_ISOLATED"):
+        # liblsl opens its data ports on every address, so both ends are run in another network.
+        flags = ["-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "inner"]
+        test = f"{__file__}::{request.node.name}"
+        command = isolated(sys.executable, "-m", "pytest", *flags, test)
+        monkeypatch.setenv("BOLDSTREAM_TEST_ISOLATED", "1")
+        done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0 and "1 passed" in done.stdout, done.stdout + done.stderr
+        return
     # The library reads this once, so it must be in place before the library is loaded.
     (tmp_path / "lsl_api.cfg").write_text(THIS_MACHINE)
     monkeypatch.setenv("LSLAPICFG", str(tmp_path / "lsl_api.cfg"))
-    lsl = pytest.importorskip("mne_lsl.lsl")
+    from mne_lsl import lsl
+
     task, trigger = f"task-{os.getpid()}", f"trigger-{os.getpid()}"
     markers = lsl.StreamOutlet(lsl.StreamInfo(task, "Markers", 1, 0, "string", task))
     line = lsl.StreamOutlet(lsl.StreamInfo(trigger, "Trigger", 1, 100, "int32", trigger))

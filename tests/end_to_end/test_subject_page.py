@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 from boldstream.streaming import Sender
 from tests import scans
 from tests.end_to_end.browser import assert_accessible, chromium, opened
-from tests.end_to_end.harness import Service, boldstream
+from tests.end_to_end.harness import Service, boldstream, until
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "feedback_display.py"
 CUE = "<b>Tap</b> your fingers"
@@ -45,6 +45,7 @@ def test_a_run_reaches_the_page_and_the_example(browser, service, tmp_path):
         subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as example,
         opened(browser, f"{service.url}/subject?token={service.token}") as page,
         Sender(service.input, key=service.key) as sender,
+        service.client(topics=["feedback", "map", "quality", "run"], key=service.key) as client,
     ):
         try:
             assert example.stdout.readline() == "+\n" and page.url == f"{service.url}/subject"
@@ -74,10 +75,13 @@ def test_a_run_reaches_the_page_and_the_example(browser, service, tmp_path):
             for path in ("/", "/api/status", "/api/runs/shown/map", "/api/runs/current/end"):
                 assert page.evaluate(f"{status}.then(reply => reply.status)", path) == 401
             sender.end_run("shown")
+            published = until(client, "ended")
             lines = example.communicate(timeout=60)[0].splitlines()
         finally:
             example.kill()
     assert example.returncode == 0 and lines[-1] == "+" and lines[-2].count("#") > 35
+    order = [(each.index, each.topic) for each in published if each.topic != "run"]
+    assert order == [(n, topic) for n in range(11) for topic in ("feedback", "map", "quality")]
 
 
 def test_the_page_goes_neutral_when_the_service_falls_silent(browser, service, tmp_path):
