@@ -30,9 +30,9 @@ _OPTIONS: dict[int, int] = {
 class Sender(Connection):
     """A connection to the service that loses nothing, even if it starts late or restarts.
 
-    Messages are kept until the service has journalled them. A message that the service would refuse
-    as malformed raises MessageError here. If the service refuses the connection, the sender logs
-    why and tries again every second.
+    Messages are kept until the service has them on its disk. A message that the service would
+    refuse as malformed raises MessageError here. If the service refuses the connection, the sender
+    logs why and tries again every second.
 
     Parameters
     ----------

@@ -110,7 +110,7 @@ class Subscriber(_Bound):
                 self.stamp, self.backlog = stamp, stamp.queued
                 return frames
             missed = stamp.round if stamp.seq > due else None
-            self._socket.send(write_receipt(Receipt(stamp.sender, due, missed)))
+            self._answer(stamp.sender, due, missed)
         self.backlog = 0
         return None
 
@@ -123,7 +123,10 @@ class Subscriber(_Bound):
         if stamp := self.stamp:
             self.stamp = None
             self.ledger.advance(stamp.sender, stamp.seq + 1)
-            self._socket.send(write_receipt(Receipt(stamp.sender, stamp.seq + 1)))
+            self._answer(stamp.sender, stamp.seq + 1)
+
+    def _answer(self, sender: str, due: int, missed: int | None = None) -> None:
+        self._socket.send(write_receipt(Receipt(sender, due, missed)))
 
 
 class Publisher(_Bound):

@@ -18,6 +18,7 @@ from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.protocols.watcher import ProtocolWatcher
 from boldstream.service.runtime import lower_priority, release_memory, tune_process
 from boldstream.service.server.config import Config
+from boldstream.service.server.intake import Intake
 from boldstream.service.server.logs import log_result
 from boldstream.service.server.metrics import Metrics
 from boldstream.service.server.security import Access
@@ -33,7 +34,6 @@ from boldstream.streaming import (
     MessageError,
     Outbound,
     Publisher,
-    Subscriber,
     Volume,
     decode,
 )
@@ -70,7 +70,9 @@ class Server:
         self.links = None
         with ExitStack() as stack:
             self.plugins = stack.enter_context(open_plugins(listed(config.analyses), live=True))
-            self.subscriber = stack.enter_context(Subscriber(config.input, access.keys))
+            self.subscriber = stack.enter_context(
+                Intake(config.input, access.keys, lambda: self._session.sync())
+            )
             self.publisher = stack.enter_context(
                 Publisher(
                     config.output,
@@ -181,7 +183,7 @@ class Server:
                 release_memory()
 
     def _receive(self, frames: Sequence[Frame]) -> None:
-        arrived = perf_counter()
+        intake = self.subscriber
         try:
             message = decode(frames)
         except MessageError as error:
@@ -189,7 +191,9 @@ class Server:
             return
         self._metrics.received.inc(isinstance(message, Volume))
         try:
-            if outcome := self._session.handle(message, arrived, self.subscriber.stamp):
+            if outcome := self._session.handle(
+                message, intake.arrived, intake.stamp, intake.held_back
+            ):
                 self._metrics.count(outcome)
         except Exception as error:
             if not isinstance(error, InputError):  # one message must never stop the service
@@ -221,7 +225,8 @@ class Server:
         metrics, runs, status = self._metrics, self._session.runs, self._session.status
 
         def backlog() -> int:
-            return sum(live.held for live in list(runs.open.values())) + self.subscriber.backlog
+            held = sum(live.held for live in list(runs.open.values()))
+            return held + max(self.subscriber.backlog, self.subscriber.queued)
 
         def troubled() -> bool:
             unsaved = [*runs.open.values(), *runs.finaliser.unsaved.values()]

@@ -64,24 +64,31 @@ class ArrivalClock:
         self._tr = tr
         self._first: tuple[int, float] | None = None
         self._latest: tuple[int, float] | None = None
+        self._held_back = False
         self._intervals: deque[float] = deque(maxlen=_INTERVALS)
 
-    def add(self, volume: Volume, arrived: float, idle_since: float) -> float | None:
-        """Note an arrival, and return how late it is after the one before."""
+    def add(
+        self, volume: Volume, arrived: float, idle_since: float, held_back: bool = False
+    ) -> float | None:
+        """Note an arrival, and return how late it is after the one before.
+
+        That is unknown if our own backlog ``held_back`` either of the two.
+        """
         before = self._latest
         if before and volume.index <= before[0]:
             return None
         self._latest = volume.index, arrived
+        is_unknown, self._held_back = held_back or self._held_back, held_back
         if before is None:
             self._first = self._latest
             return None
         steps, elapsed = volume.index - before[0], arrived - before[1]
         # A volume that had to queue for us shows our pace, and a replay shows its sender's.
-        if volume.replayed or arrived - idle_since < _JITTER * elapsed:
+        if volume.replayed or is_unknown or arrived - idle_since < _JITTER * elapsed:
             self._intervals.clear()
         else:
             self._intervals.append(elapsed / steps)
-        return round(max(elapsed - steps * self._tr, 0.0), 3)
+        return None if is_unknown else round(max(elapsed - steps * self._tr, 0.0), 3)
 
     def contradicting_interval(self) -> float | None:
         """The time between volumes, if it is steady and is not the TR."""

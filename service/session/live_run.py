@@ -85,13 +85,9 @@ class LiveRun:
     def journal_volume(
         self, volume: Volume, arrived: float, stamp: Stamp | None, held_back: bool = False
     ) -> None:
-        """Begin to write a volume that is new to the run, and put it in line.
-
-        Of a volume that our own backlog ``held_back``, we cannot tell whether it was late.
-        """
+        """Begin to write a volume that is new to the run, and put it in line."""
         _, header, payload = encode(volume)
-        late = self._clock.add(volume, arrived, self._heard)
-        late = None if held_back else late
+        late = self._clock.add(volume, arrived, self._heard, held_back)
         self.journal.append(records.Took(Raw(header), late, stamp), payload)
         if not self._buffer:
             self._waiting_since = perf_counter()

@@ -24,8 +24,10 @@ from boldstream.service.session.runs import Runs
 from boldstream.service.session.secondary import SecondaryAnalyses
 from boldstream.service.session.state import SessionState
 from boldstream.service.session.status import Status
+from boldstream.service.session.syncer import Syncer
 from boldstream.service.session.visit.visits import Visits
 from boldstream.service.storage.data_folder import DataFolder
+from boldstream.service.storage.journal.writer import JournalWriter
 from boldstream.streaming import (
     Inbound,
     Notice,
@@ -73,6 +75,9 @@ class Session:
         self.status, self.state = Status(), SessionState(data.state_file)
         self.visits = Visits(data, self.state, plans)
         self.runs = Runs(data, library, self.state, self.status, self.visits, plugins)
+        self._syncer = Syncer(data, self.state, lambda: self._journals().values())
+        self._is_synced: Callable[[], bool] = lambda: True
+        self.state.journal_sizes, self.state.after_save = self._journal_sizes, self.sync
         self.secondary = SecondaryAnalyses(self.runs.snapshot, self.status.changed)
         self.markers = Markers(self.state, self.runs)
         self._coregistration = CoregistrationWorker(self.visits)
@@ -83,12 +88,12 @@ class Session:
         self._odd: tuple[Volume, Stamp | None] | None = None
 
     def handle(
-        self, message: Inbound, arrived: float, stamp: Stamp | None = None
+        self, message: Inbound, arrived: float, stamp: Stamp | None = None, held_back: bool = False
     ) -> Outcome | None:
         """Act on a message that came at this `perf_counter` time, or raise InputError."""
         match message:
             case Volume():
-                return self._process(message, arrived, stamp)
+                return self._process(message, arrived, stamp, held_back)
             case RunStart():
                 self._announce(message)
             case RunUpdate():
@@ -102,10 +107,23 @@ class Session:
                 self._publish([Problem("source", message.message)])
         self.state.note_sender(stamp)
         self._state_changed()
+        # After a power cut, the sender's next volume in the journal would pass for this too.
+        senders = (sender for live in self.runs.open.values() for sender in live.identity.senders)
+        if stamp and message.run in self.state.announced and stamp.sender in senders:
+            self._syncer.wait(self._is_synced)
         return None
 
-    def _process(self, volume: Volume, arrived: float, stamp: Stamp | None) -> Outcome:
+    def sync(self) -> Callable[[], bool]:
+        """Have the messages so far brought onto the disk. The result tells when they are."""
+        self._is_synced = is_synced = self._syncer.request()
+        return is_synced
+
+    def _process(
+        self, volume: Volume, arrived: float, stamp: Stamp | None, held_back: bool
+    ) -> Outcome:
         """The way of a volume, from top to bottom."""
+        earlier_are_synced = self._is_synced
+
         # Take: find the volume's run, or begin one.
         live, volume = self._take(volume, stamp)
         if live is None:
@@ -115,7 +133,9 @@ class Session:
         timing = None
 
         # Journal: the volume is written while it is analysed, and no result goes out before that.
-        live.journal_volume(volume, arrived, stamp)
+        if is_first and stamp and self.runs.finaliser.unsaved:
+            self._syncer.wait(earlier_are_synced)  # a run must not reach the disk before the last
+        live.journal_volume(volume, arrived, stamp, held_back)
 
         # This is just the one volume, unless it leaves a gap or closes one.
         for arrival in live.due():
@@ -126,7 +146,7 @@ class Session:
             live.mark_published()
             timing = live.run.timing
 
-        # The sender's receipt goes out next, and only now can the journal replace an announcement.
+        # Only now can the journal replace an announcement.
         if timing is None:
             live.journal.wait()
         if is_first:
@@ -160,6 +180,7 @@ class Session:
     def recover(self) -> dict[str, int]:
         """Take up the runs that a crash left. Returns the message that is due from each sender."""
         due = dict(self.state.senders)
+        self._data.secure_unfinished()
         for id in self._data.unfinished():
             try:
                 self._publish(self.runs.resume(id, "restart"))
@@ -170,6 +191,7 @@ class Session:
             except Exception as error:  # it would stop the service at every start
                 self._publish(self.runs.set_aside(id, error))
         self.visits.reconcile(self.runs.open)
+        self._syncer.wait(self.sync())
         return due
 
     def tick(self) -> None:
@@ -274,6 +296,14 @@ class Session:
         with self.lock:
             self.publish_background()
             self.visits.close()
+        self._syncer.close()
+
+    def _journals(self) -> dict[str, JournalWriter]:
+        unsaved = self.runs.open.copy() | self.runs.finaliser.unsaved
+        return {id: live.journal for id, live in unsaved.items()}
+
+    def _journal_sizes(self) -> dict[str, int]:
+        return {id: journal.size for id, journal in self._journals().items()}
 
     def _take(self, volume: Volume, stamp: Stamp | None) -> tuple[LiveRun | None, Volume]:
         """The run of a volume, or None for a duplicate; and the volume as that run counts it."""

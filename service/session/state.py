@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -10,6 +12,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from boldstream.service.session.matching import RunIdentity
+from boldstream.service.storage.data_folder import finished_folder
+from boldstream.service.storage.journal import records
+from boldstream.service.storage.journal.writer import sync
 from boldstream.service.storage.visit_record import RunRecord
 from boldstream.streaming import Event, RunStart, RunUpdate
 from boldstream.streaming.messages import checks
@@ -67,30 +72,73 @@ class _Stored(Struct):
     senders: dict[str, int] = {}
     unplaced: list[RunRecord] = []
     reports: Reports = msgspec.field(default_factory=Reports)
+    journals: dict[str, int] = {}  # the size of each unsaved run's journal at the time
 
 
 class SessionState:
     """The announcements, the operator's choice and the recent runs.
 
     Kept in a file, so that a restart forgets none of it. Call `save` after a change.
+
+    `save` does not wait for the disk, so a power cut can tear the file, or keep it and lose the
+    volumes that it counts on. The copy that `sync` made is then used instead.
     """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._stored = path, _Stored()
-        try:
-            self._stored = msgspec.json.decode(path.read_bytes(), type=_Stored)
-        except FileNotFoundError:
-            pass
-        except (OSError, ValueError, msgspec.DecodeError) as error:
-            log.warning("%s cannot be read (%s); announce the next run again", path, error)
+        self._path, self._copy = path, path.with_suffix(".synced")
+        self.journal_sizes: Callable[[], dict[str, int]] = dict
+        self.after_save: Callable[[], object] = lambda: None
+        self._stored, self.content, self._synced = _Stored(), b"", b""
+        if not self._load(path) or self._is_ahead_of_journals():
+            self._load(self._copy)
+            if self.content:
+                self._write()
 
     def save(self) -> None:
+        self._stored.journals = self.journal_sizes()
+        self.content = msgspec.json.encode(self._stored)
+        self._write()
+        self.after_save()
+
+    def sync(self, content: bytes) -> None:
+        """Make a ``content`` survive a power cut, once the journals have been synced."""
+        if content != self._synced:
+            draft = self._path.with_suffix(".syncing")
+            with suppress(OSError):  # `save` and the journals report a failing disk
+                draft.write_bytes(content)
+                sync(draft)
+                draft.replace(self._copy)
+                self._synced = content
+                sync(draft.parent)
+
+    def _write(self) -> None:
         draft = self._path.with_suffix(".new")
         try:
-            draft.write_bytes(msgspec.json.encode(self._stored))
+            draft.write_bytes(self.content)
             draft.replace(self._path)
         except OSError as error:
             log.warning("%s cannot be written: %s", self._path, error.strerror)
+
+    def _load(self, path: Path) -> bool:
+        self._stored, self.content = _Stored(), b""
+        try:
+            content = path.read_bytes()
+            self._stored, self.content = msgspec.json.decode(content, type=_Stored), content
+        except FileNotFoundError:
+            pass
+        except (OSError, ValueError, msgspec.DecodeError) as error:
+            log.warning("%s cannot be read (%s); check the next run's design", path, error)
+        return bool(self.content)
+
+    def _is_ahead_of_journals(self) -> bool:
+        for id, expected in self._stored.journals.items():
+            size, workspace = 0, self._path.parent / id
+            for folder in (finished_folder(workspace, id), workspace):
+                with suppress(OSError):
+                    size = (folder / records.FILE).stat().st_size
+            if size < expected:
+                return True
+        return False
 
     @property
     def announced(self) -> dict[str, Announcement]:

@@ -48,6 +48,7 @@ class DataFolder:
         except OSError:
             pass  # a share that has no locks
         self._given = {CURRENT}
+        self._unsynced = {self._active, *self._active.parents}  # any of them may be new
 
     def close(self) -> None:
         self._lock.close()
@@ -91,9 +92,27 @@ class DataFolder:
         with suppress(OSError):  # not every file system can
             sync(self.root)
 
+    def sync_moves(self) -> None:
+        """Make the data folder itself, and the moves of `reopen`, survive a power cut."""
+        while self._unsynced:
+            with suppress(OSError):
+                sync(self._unsynced.pop())
+
+    def secure_unfinished(self) -> None:
+        """Sync the journals that a crash left, and remove those that a power cut left empty."""
+        for id in self.unfinished():
+            folder = self.workspace(id)
+            with suppress(OSError):
+                if (folder / records.FILE).stat().st_size:
+                    sync(folder / records.FILE)
+                    sync(folder)
+                else:
+                    shutil.rmtree(folder)
+
     def reopen(self, id: str) -> Path:
         if not self.workspace(id).exists():
             (self.root / id).rename(self.workspace(id))
+            self._unsynced.update((self.root, self._active))
         return self.workspace(id)
 
     def set_aside(self, id: str) -> Path:

@@ -27,6 +27,7 @@ class Stamp(Struct, frozen=True):
     ``oldest`` is the first message that the sender still has. ``round`` counts its rewinds.
 
     ``queued`` is the number of messages behind this one, and ``resent`` says that it was held up.
+    ``waited_s`` is how long the sender has had it.
     """
 
     sender: Annotated[str, Meta(min_length=1, max_length=64)]
@@ -35,17 +36,20 @@ class Stamp(Struct, frozen=True):
     round: _Count
     queued: _Count = 0
     resent: bool = False
+    waited_s: Annotated[float, Meta(ge=0)] = 0.0
 
 
 class Receipt(Struct, frozen=True):
     """The service's confirmation to a sender.
 
-    All before ``next`` is dealt with. ``resend`` is the round in which ``next`` went missing.
+    All before ``next`` may be forgotten. All before ``taken`` is dealt with, but may not be on the
+    disk yet. ``resend`` is the round in which a message went missing.
     """
 
     sender: str
     next: _Count
     resend: int | None = None
+    taken: _Count = 0
 
 
 class _Stamped(Struct):

@@ -25,7 +25,8 @@ class Outbox:
     def __init__(self, socket: zmq.Socket[bytes]) -> None:
         self._socket, self._name = socket, secrets.token_hex(8)
         self._kept: deque[list[bytes]] = deque()
-        self._oldest = self._next = self._round = self._held_up = 0
+        self._added: deque[float] = deque()  # the time of each that is kept
+        self._oldest = self._next = self._taken = self._round = self._held_up = 0
         self._topics: set[bytes] = set()
         self._subscribed = self._waited = self.progressed = time.monotonic()
         self.gives_receipts = False
@@ -44,6 +45,7 @@ class Outbox:
         if not self._kept:
             self._waited = self.progressed = time.monotonic()
         self._kept.append([bytes(frame) for frame in frames])
+        self._added.append(time.monotonic())
         self.size += sum(map(len, frames))
 
     def work(self) -> None:
@@ -52,8 +54,11 @@ class Outbox:
             self._hear(self._socket.recv())
         if not self.connected:
             return
-        while self._next - self._oldest < min(len(self._kept), _WINDOW):
-            if not self._send(self._kept[self._next - self._oldest]):
+        while (place := self._next - self._oldest) < len(self._kept):
+            # Messages that only wait for the service's disk do not hold up the next ones.
+            if self._next - max(self._oldest, self._taken) >= _WINDOW:
+                break
+            if not self._send(self._kept[place], time.monotonic() - self._added[place]):
                 break
             self._next += 1
             if not self.gives_receipts:
@@ -63,10 +68,12 @@ class Outbox:
             self._waited = time.monotonic()
             self._send([PROBE, b'{"v":1}'])
 
-    def _send(self, frames: list[bytes]) -> bool:
+    def _send(self, frames: list[bytes], waited: float = 0.0) -> bool:
         queued = max(self._oldest + len(self._kept) - self._next - 1, 0)
         resent = self._next < self._held_up
-        stamp = Stamp(self._name, self._next, self._oldest, self._round, queued, resent)
+        stamp = Stamp(
+            self._name, self._next, self._oldest, self._round, queued, resent, round(waited, 3)
+        )
         try:
             self._socket.send_multipart(stamped(frames, stamp), zmq.DONTWAIT, copy=False)
         except zmq.Again:
@@ -86,16 +93,19 @@ class Outbox:
                 self._rewind()
         elif (receipt := read_receipt(frame)) and receipt.sender == self._name:
             self._drop(receipt.next)
+            self._taken = receipt.taken
             if receipt.resend == self._round:
                 self._rewind()
 
     def _rewind(self) -> None:
         self._round += self._next > self._oldest
         self._next, self._held_up = self._oldest, self._oldest + len(self._kept)
+        self._taken = 0
 
     def _drop(self, before: int) -> None:
         while self._kept and self._oldest < before:
             self.size -= sum(map(len, self._kept.popleft()))
+            self._added.popleft()
             self._oldest += 1
             self._waited = self.progressed = time.monotonic()
         self._next = max(self._next, self._oldest)

@@ -1,14 +1,18 @@
 """Appending to a journal, so that a slow, full or failing disk cannot stop the maps."""
 
+import math
 import os
 import threading
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
+from time import monotonic
 
 from boldstream.service.storage.journal.records import PREAMBLE, Record, pack
 from boldstream.streaming.messages.codec import Frame
 
+_SYNC_PATIENCE = 5.0  # seconds after which a sync counts as a failure of the disk
+_NO_ANSWER = "the disk does not answer"
 _PATIENCE = 2.0  # seconds for which a result waits for its record
 _RETRY = 1.0
 _SYNC_EVERY = 1.0
@@ -30,13 +34,20 @@ class JournalWriter:
         self._closing = self._finished = False
         self._write_trouble: str | None = None
         self._sync_trouble: str | None = None
+        self._syncing_since = math.inf
         self.lost = 0  # volumes that were never written
         threading.Thread(target=self._write_all, name="journal", daemon=True).start()
 
     @property
     def trouble(self) -> str | None:
         """Why records are not reaching the disk, if they are not."""
-        return self._write_trouble or self._sync_trouble
+        is_stuck = monotonic() - self._syncing_since > _SYNC_PATIENCE
+        return self._write_trouble or self._sync_trouble or (_NO_ANSWER if is_stuck else None)
+
+    @property
+    def size(self) -> int:
+        """The bytes that the system has taken."""
+        return self._end
 
     def append(self, record: Record, payload: Frame = b"") -> None:
         """Queue a record. Its payload is not copied, so it must not be changed afterwards."""
@@ -55,7 +66,17 @@ class JournalWriter:
                 if not self._changed.wait_for(
                     lambda: self._write_trouble or not self._waiting, _PATIENCE
                 ):
-                    self._write_trouble = "the disk does not answer"
+                    self._write_trouble = _NO_ANSWER
+
+    def wait_for_sync(self, timeout: float = math.inf) -> None:
+        """Return once the records so far are durable, or as soon as the disk is failing."""
+        deadline = monotonic() + timeout
+        self.wait()
+        with self._changed:
+            end = self._end
+            while self._synced < end and not self.trouble and (left := deadline - monotonic()) > 0:
+                self._sync_now.set()
+                self._changed.wait(min(left, 0.1))  # a sync that hangs tells nobody
 
     def flush(self, timeout: float = 30.0) -> bool:
         """Make everything durable. False if the disk will not have it yet; call again later."""
@@ -116,24 +137,27 @@ class JournalWriter:
         self._end = place
 
     def _sync_all(self, file: int) -> None:
+        self._syncing_since = monotonic()
         for folder in self._path.parents[:2]:
             with suppress(OSError):
                 sync(folder)
         last = False
         while not last:
+            self._syncing_since = math.inf
             self._sync_now.wait(_SYNC_EVERY)
             self._sync_now.clear()
             last, end = self._finished, self._end
             if end == self._synced:
                 continue
+            self._syncing_since = monotonic()
             try:
                 os.fsync(file)
+                self._synced, self._sync_trouble = end, None
             except OSError as error:
                 self._sync_trouble = error.strerror or str(error)
-                continue
             with self._changed:
-                self._synced, self._sync_trouble = end, None
                 self._changed.notify_all()
+        self._syncing_since = math.inf
         os.close(file)
 
 

@@ -50,3 +50,13 @@ def test_the_session_alerts_once_on_such_a_pace(desk):
     desk.finish()
     [alert] = desk.alerts("tr_mismatch")
     assert "2.7 s apart" in alert.message and "TR in use is 2 s" in alert.message
+
+
+def test_only_a_delay_that_is_not_our_own_counts_as_late():
+    clock, volume = ArrivalClock(1.0), scans.volumes()[0]
+    arrivals = [(0, False), (6, False), (12, True), (18, False), (24, False)]
+    late = [
+        clock.add(replace(volume, index=index), at, 0.0, held_back)
+        for index, (at, held_back) in enumerate(arrivals)
+    ]
+    assert late == [None, 5, None, None, 5]
