@@ -84,7 +84,8 @@ class Server:
             self.http = stack.enter_context(closing(HttpListener(config.http, access.tls)))
             self.data = stack.enter_context(closing(DataFolder(Path(config.data_dir))))
             if config.webhook:
-                webhook = Webhook(config.webhook, metrics.webhook_failures.inc)
+                posts = self.data.state_file.with_name(".webhook.json")
+                webhook = Webhook(config.webhook, metrics.webhook_failures.inc, posts)
                 self._webhook = stack.enter_context(closing(webhook))
             waits = (source.patience_s for source in config.sources)
             patience = min([_PATIENCE * config.silence_s, *filter(None, waits)])
@@ -124,6 +125,8 @@ class Server:
             with self._session.lock:
                 self._run_logged(lambda: self.subscriber.ledger.due.update(self._session.recover()))
                 self._metrics.replayed_so_far(self._session.runs.replayed)
+                if self._webhook:
+                    self._webhook.post_missed(self._session.status.open_alerts())
                 self._session.status.mark_ready()
             if self.links:
                 self.links.start()
