@@ -8,6 +8,7 @@ from boldstream.algorithms.glm.design import OpenBlock, merged, replaces
 from boldstream.algorithms.glm.events import Event
 from boldstream.streaming.messages import checks
 
+_GRACE = 2.0  # seconds for which a response has hardly begun
 _LATEST = 30.0  # seconds; an event that is older than this is more likely on the wrong clock
 _WHOLE_DESIGN = 60.0  # seconds; events that come together and span this much are a whole design
 _NEW_CONDITIONS = 120.0  # seconds after a condition turns up, in which others may follow
@@ -20,7 +21,7 @@ def comes_late(known: Sequence[Event], events: Sequence[Event], now: float) -> b
     for event in events:
         block = _replaced(blocks, event)
         changed = event.onset + (min(event.duration, block.duration) if block else 0.0)
-        if now and changed < now - 1e-6:
+        if now and changed < now - _GRACE:
             return True
     return False
 

@@ -34,10 +34,8 @@ def first_record(run: Run, picked_by_plan: bool) -> RunRecord:
 def note_design(record: RunRecord, run: Run) -> None:
     """Runs are alike if they have the same protocol, conditions and contrasts."""
     protocol = run.setup.protocol
-    record.protocol, record.picked_by_plan = (
-        run.setup.name,
-        record.picked_by_plan and not run.revision,
-    )
+    record.protocol = run.setup.name
+    record.picked_by_plan &= not run.alerts.has("redesigned")
     record.expect = listed(protocol.detection.expect)
     record.goal_minutes = protocol.quality.goal_minutes
     # One protocol can serve several tasks, whose events are then announced.
