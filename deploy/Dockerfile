@@ -9,9 +9,12 @@ RUN python -m venv /opt/boldstream && /opt/boldstream/bin/pip install --no-cache
 FROM python:3.11-slim
 COPY --from=build /opt/boldstream /opt/boldstream
 RUN useradd --uid 10001 boldstream && install -d -o boldstream /data
-# The kernels are compiled for the host's processor at the first start, and kept with the runs.
+# Numba reads only a cache that it can write, so the kernels are kept with the runs.
 ENV PATH=/opt/boldstream/bin:$PATH NUMBA_CACHE_DIR=/data/.kernels
 USER 10001
+# Docker copies these into a new volume. They fit only a processor like the builder's; see
+# docs/guides/operations.md.
+RUN ["boldstream", "compile"]
 VOLUME /data
 EXPOSE 5555 5556 8765
 HEALTHCHECK --start-period=120s CMD ["boldstream", "health"]

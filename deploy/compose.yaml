@@ -1,4 +1,5 @@
 # First: boldstream keys deploy/keys --client scanner && sudo chown -R 10001 deploy/keys
+# After each build, for each scanner: docker compose run --rm prisma compile
 x-scanner: &scanner
   build: {context: .., dockerfile: deploy/Dockerfile}
   image: boldstream

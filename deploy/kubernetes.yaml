@@ -26,6 +26,21 @@ spec:
         runAsUser: 10001
         fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
+      # The pod's disk starts empty, and the node's processor may differ from the last one's.
+      initContainers:
+        - name: compile
+          image: boldstream:0.1.0
+          args: [compile]
+          resources:
+            requests: {cpu: "2", memory: 2Gi}
+            limits: {memory: 6Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: data, mountPath: /data}
+            - {name: tmp, mountPath: /tmp}
       containers:
         - name: boldstream
           image: boldstream:0.1.0

@@ -1,22 +1,27 @@
 """The one way in which kernels are compiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # These let sums vectorise, and keep the meaning of NaN and infinity.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
+_KERNELS: list[Any] = []
 
 
 def _compile(function: Function, fastmath: set[str] | bool) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder: compile at every start instead
-        return cast(Function, numba.njit(**options)(function))
+        compiled = numba.njit(**options)(function)
+    _KERNELS.append(compiled)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
@@ -31,3 +36,26 @@ def kernel(function: Function) -> Function:
 def exact_kernel(function: Function) -> Function:
     """Like `kernel`, with arithmetic rounded exactly as written."""
     return _compile(function, False)
+
+
+def cache_folders() -> list[str]:
+    """Where each kernel that has been imported is cached; empty for one that cannot be."""
+    return [each.stats.cache_path or "" for each in _KERNELS]
+
+
+@contextmanager
+def reporting(tell: Callable[[str], None]) -> Iterator[None]:
+    """Give ``tell`` a line for each kernel that has to be compiled, as the cache lacks it."""
+    begun = set()
+
+    class CompileListener(event.Listener):  # type: ignore[misc]
+        def on_start(self, started: Any) -> None:
+            if (which := started.data["dispatcher"]) in _KERNELS and which not in begun:
+                begun.add(which)
+                tell(f"compiling the numerical routines: {len(begun)} of {len(_KERNELS)} at most")
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", CompileListener()):
+        yield

@@ -14,6 +14,7 @@ from boldstream.service.cli import (
     atlas,
     check,
     compare,
+    compile,
     demo,
     export,
     health,
@@ -45,6 +46,7 @@ for command in (
     train.train,
     export.export,
     keys.keys,
+    compile.compile,
     health.health,
     validate.validate,
 ):

@@ -1,11 +1,13 @@
 """Compiling, or loading from the cache, every kernel that a run may need."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from boldstream.algorithms.connectivity.network import edge_probabilities
+from boldstream.algorithms.core.jit import reporting
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.detectors.base import neighbours
 from boldstream.algorithms.detectors.fuzzy_model import learn
@@ -19,8 +21,13 @@ from boldstream.streaming import Volume
 _TR = 4.0
 
 
-def warm_up() -> None:
-    """Analyse a tiny simulated run, so that the kernels are loaded before a real one needs them."""
+def warm_up(tell: Callable[[str], None] = lambda _: None) -> None:
+    """Load the kernels before a real run needs them. ``tell`` hears of any that is compiled."""
+    with reporting(tell):
+        _analyse_tiny_run()
+
+
+def _analyse_tiny_run() -> None:
     rng = np.random.default_rng(0)
     x, y, z = np.mgrid[-7:7, -7:7, -5:5]
     head = (x**2 + y**2 + 2 * z**2 < 36) * (800 + 200 * np.sin(x) * np.cos(y) + 100 * np.sin(z))

@@ -120,7 +120,7 @@ class Server:
             self.http.start(make_app(self._context))
             if self.sources:
                 self.sources.start()
-            warm_up()
+            warm_up(log.info)
             gc.freeze()
             with self._session.lock:
                 self._run_logged(lambda: self.subscriber.ledger.due.update(self._session.recover()))

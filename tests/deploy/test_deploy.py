@@ -119,6 +119,11 @@ def test_the_container_files_agree_with_the_service(tmp_path):
     with Service(tmp_path, *(f"{tmp_path}{f}" if f[0] == "/" else f for f in local)) as service:
         assert service.request("/healthz", headers={"Host": "10.1.2.3:8765"})[0] == 200
         assert boldstream("health", service.url.split("//")[1]).stdout == "ready\n"
+    # The routines are compiled by the service's user, before the volume hides their folder.
+    steps = ("NUMBA_CACHE_DIR=/data/", "USER ", 'RUN ["boldstream", "compile"]', "VOLUME /data")
+    assert sorted(steps, key=dockerfile.index) == list(steps)
+    (before,) = stateful["spec"]["template"]["spec"]["initContainers"]
+    assert (before["image"], before["args"]) == (container["image"], ["compile"])
     check = json.loads(re.search(r"^HEALTHCHECK .* CMD (.*)", dockerfile, re.MULTILINE)[1])
     assert check == ["boldstream", "health"]
     assert all(container[p]["exec"]["command"] == check for p in ("startupProbe", "livenessProbe"))
