@@ -8,6 +8,7 @@ import pytest
 
 from boldstream.service.pipeline.anatomy.atlases import read_atlas
 from boldstream.service.results.folder.reader import read_snapshot
+from boldstream.service.storage.visit_record import read_visit, visit_folders
 from boldstream.streaming import Sender
 from tests import scans
 from tests.end_to_end.harness import Service, boldstream, until
@@ -16,7 +17,7 @@ from tests.fixtures.make import volumes
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.fixture(params=["format-1", "format-2"])
+@pytest.fixture(params=["format-1", "format-2", "format-3"])
 def stored(request, tmp_path):
     return shutil.copytree(FIXTURES / request.param, tmp_path / "stored")
 
@@ -50,3 +51,10 @@ def test_an_atlas_opens(stored):
     atlas = read_atlas(stored / "deep.atlas")
     assert atlas.numbers == [10, 49] and atlas.templates[0, 3, 5, 5] >= atlas.cuts[0] > 0
     assert not atlas.templates[0, 7:].any()
+
+
+def test_a_visit_opens():
+    (folder,) = visit_folders(FIXTURES / "format-3/runs")
+    visit = read_visit(folder)
+    assert [(run.id, run.protocol) for run in visit.runs[:1]] == [("finished", "tap")]
+    assert visit.runs[0].found.regions == ["left"] and visit.runs[0].usable_minutes > 1
