@@ -26,6 +26,8 @@ def demo(folder, *flags, command=COMMAND, end_at=None):
     """
     flags = "demo", "--speed=0", "--linger=200", "--http=127.0.0.1:0", *flags
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    # A shell's background job ignores Ctrl-C, and its children would inherit that.
+    command = "env", "--default-signal=INT", *command
     with subprocess.Popen([*command, *flags], cwd=folder, **pipes) as process:
         try:
             said, service = process.stdout.readline(), Service(folder)
