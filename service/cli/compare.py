@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.cli.fusion import LandmarksT1, keep_inputs, print_fit
 from boldstream.service.cli.output import plain
 
 _MOST_RUNS = 64
@@ -21,7 +22,19 @@ def compare(
         str | None, Option(metavar="NAME", help="Compare its maps, not the confirmed ones.")
     ] = None,
     points: Annotated[
-        Path | None, Option(metavar="F", help="A table of x, y, z in the first run's RAS+ mm.")
+        Path | None,
+        Option(
+            metavar="F",
+            help="A table of x, y, z in the first run's RAS+ mm; with --landmarks, in the head's.",
+        ),
+    ] = None,
+    landmarks: Annotated[
+        Path | None,
+        Option(metavar="F", help="Nasion, lpa and rpa in RAS+ mm, for head coordinates."),
+    ] = None,
+    t1: LandmarksT1 = None,
+    frame: Annotated[
+        str | None, Option(metavar="NAME", help="Which head coordinates: neuromag or ctf.")
     ] = None,
 ) -> None:
     """Align repeated runs, and measure how well their maps agree."""
@@ -31,15 +44,25 @@ def compare(
     from boldstream.service.inputs.settings import require
     from boldstream.service.results.compare.comparison import Comparison
     from boldstream.service.results.compare.points import read_points
+    from boldstream.service.results.fusion.head import head_and_points
     from boldstream.service.storage.summary import FILE
 
-    if not (1 if points else 2) <= len(runs) <= _MOST_RUNS:
+    if not (1 if points or landmarks else 2) <= len(runs) <= _MOST_RUNS:
         raise InputError(f"give 2 to {_MOST_RUNS} runs, or one run and --points")
+    if (t1 or frame) and not landmarks:
+        raise InputError("--t1 and --frame need --landmarks")
+    tables = [*out.glob("contrast-*_points.tsv"), *out.glob("contrast-*_centroids.tsv")]
+    keep_inputs(tables, [points, landmarks])
     if (out / FILE).exists():
         raise InputError(f"--out {out}: holds a run; give another folder")
     if detector := detector and detector.lower():
         require(detector, DETECTORS, "detector")
-    places, comparison = read_points(points) if points else None, Comparison(runs)
+    places = read_points(points) if points and not landmarks else None
+    comparison, head = Comparison(runs), None
+    if landmarks:
+        frame = frame and frame.lower()
+        head, places = head_and_points(comparison.first, landmarks, t1, frame, points)
+        print_fit(head.residuals, head.warnings)
     if contrast:
         require(contrast, comparison.contrasts, "shared contrast")
     elif not comparison.contrasts:
@@ -48,6 +71,8 @@ def compare(
     for name in [contrast] if contrast else comparison.contrasts:
         found = comparison.agreement(name, detector, places)
         comparison.write(out, name, found, detector)
+        if head:
+            comparison.write_centroids(out, name, found, head)
         totals = np.bincount(found.counts.ravel(), minlength=len(runs) + 1)
         print(f"{plain(name)}: combined peak z {found.z.max():.1f}")
         for count in range(len(runs), 0, -1):

@@ -9,16 +9,17 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from boldstream.algorithms.clustering.regions import find_regions
+from boldstream.algorithms.clustering.regions import Regions, find_regions
 from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.core.lattice import Lattice
-from boldstream.algorithms.core.resampling import Image, inverse
+from boldstream.algorithms.core.resampling import Image, inverse, moved
 from boldstream.algorithms.detectors.fuzzy import classify, fuse
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.quality.reliability import dice, fixed_effects, stouffer
 from boldstream.service.results.compare.repeats import Aligned
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.results.folder.tables import Cell, write_table
+from boldstream.service.results.fusion.head import HeadCoordinates
 from boldstream.service.results.secondary import connectivity
 from boldstream.service.results.secondary.detectors import DetectorRunner
 from boldstream.service.storage import layout
@@ -32,12 +33,16 @@ Row = dict[str, Cell]
 
 @dataclass(frozen=True)
 class Agreement:
-    """One contrast, on the first run's grid. ``counts`` says in how many runs a voxel is active."""
+    """One contrast, on the first run's grid. ``counts`` says in how many runs a voxel is active.
+
+    ``regions`` are those of the voxels that are active in most runs.
+    """
 
     counts: NDArray[np.uint8]
     z: F32
     pairs: list[Row]
     points: list[Row]
+    regions: Regions
     fused: tuple[F32, Bools] | None
 
 
@@ -48,7 +53,7 @@ class Comparison:
         self._folders, self._summaries = folders, [read_summary(folder) for folder in folders]
         runs = list(map(read_snapshot, folders, self._summaries))
         self._runs = [Aligned.to(runs[0], run) for run in runs]
-        self.affine = runs[0].affine
+        self.first, self.affine = runs[0], runs[0].affine
         self.contrasts = [name for name in runs[0].maps if all(name in run.maps for run in runs)]
         self._covered = [a.carry(a.run.brain.mask) > 0 for a in self._runs if a.run.brain]
 
@@ -72,8 +77,10 @@ class Comparison:
             active = shared.image(classify(degree, shared, detector)) & (counts > 0)
             fused = shared.image(degree), active
         pairs = [self._pair(masks, i, j) for i, j in combinations(range(len(masks)), 2)]
-        nearest = self._nearest(2 * counts.astype(int) > len(masks), z, *points) if points else []
-        return Agreement(counts, z, pairs, nearest, fused)
+        most = Lattice(2 * counts.astype(int) > len(masks))
+        regions = find_regions(most, np.ones(most.count, bool), most.take(z), self.affine)
+        nearest = self._nearest(regions, *points) if points else []
+        return Agreement(counts, z, pairs, nearest, regions, fused)
 
     def network(self) -> Connectivity | None:
         """The connectivity among the first run's regions, over all the runs."""
@@ -110,6 +117,18 @@ class Comparison:
             if rows:
                 write_table(out / f"contrast-{file}_{kind}.tsv", list(rows[0]), rows)
 
+    def write_centroids(
+        self, out: Path, name: str, found: Agreement, head: HeadCoordinates
+    ) -> None:
+        """The regions' centroids in head coordinates, and then in the first run's."""
+        file, regions = self._summaries[0].contrasts[name].file, found.regions
+        columns = ["name", *"xyz", "voxels", *(f"centroid_{axis}" for axis in "xyz")]
+        rows = []
+        for n, (size, place) in enumerate(zip(regions.sizes, regions.centroid_mm, strict=True), 1):
+            cells = [f"region_{n}", *moved(head.matrix, place).tolist(), int(size), *place.tolist()]
+            rows.append(dict(zip(columns, cells, strict=True)))
+        write_table(out / f"contrast-{file}_space-{head.frame}_centroids.tsv", columns, rows)
+
     def write_network(self, out: Path) -> None:
         if network := self.network():
             (out / layout.CONNECTIVITY).write_bytes(msgspec.json.encode(network))
@@ -143,13 +162,12 @@ class Comparison:
             return np.zeros(self._covered[0].shape, np.float32)
         return fixed_effects(parts["effect"], parts["variance"], dofs)
 
-    def _nearest(self, active: Bools, z: F32, names: list[str], places: F64) -> list[Row]:
-        lattice, rows = Lattice(active), []
-        table = find_regions(lattice, np.ones(lattice.count, bool), lattice.take(z), self.affine)
+    def _nearest(self, table: Regions, names: list[str], places: F64) -> list[Row]:
+        rows = []
         for name, place in zip(names, places, strict=True):
             row: Row = {"name": name, **dict(zip("xyz", place.tolist(), strict=True))}
             row["distance_mm"] = None
-            if lattice.count:
+            if len(table.sizes):
                 distances = np.linalg.norm(table.centroid_mm - place, axis=1)
                 near = distances.argmin()
                 row |= {"distance_mm": float(distances[near]), "voxels": int(table.sizes[near])}

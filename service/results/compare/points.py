@@ -7,8 +7,10 @@ import numpy as np
 
 from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.errors import InputError
-from boldstream.service.inputs.table import find_table, to_number
+from boldstream.service.inputs.table import Table, find_table, to_number
 from boldstream.streaming.files.text import read_text
+
+NAMES = ("name", "label", "id")
 
 _HEADERS = (("x", "y", "z"), ("x_mm", "y_mm", "z_mm"), ("x (mm)", "y (mm)", "z (mm)"))
 _MOST = 10_000
@@ -16,6 +18,13 @@ _MOST = 10_000
 
 def read_points(path: Path) -> tuple[list[str], F64]:
     """Read points' names and RAS+ mm, from columns x, y and z or from three numbers a line."""
+    table, places = read_places(path)
+    column = table.find(*NAMES)
+    names = [None] * len(places) if column is None else table.texts(column)
+    return [name or str(number) for number, name in enumerate(names, 1)], places
+
+
+def read_places(path: Path) -> tuple[Table, F64]:
     lines = read_text(path).split("\n")
     header = next((names for names in _HEADERS if find_table(path, lines, names)), None)
     if header is None:
@@ -35,6 +44,4 @@ def read_points(path: Path) -> tuple[list[str], F64]:
             raise table.error(row, "x, y and z must each be a number of mm within the scanner")
     if len(places) > 1 and 0 < np.abs(places).max() < 0.3:
         raise InputError(f"{path}: the points look like metres; give them in mm")
-    column = table.find("name", "label", "id")
-    names = [None] * len(places) if column is None else table.texts(column)
-    return [name or str(number) for number, name in enumerate(names, 1)], places
+    return table, places

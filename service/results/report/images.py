@@ -52,7 +52,9 @@ def mosaic(run: Snapshot, found: Map | None, provisional: bool = True) -> str:
         return np.asarray(Image.fromarray(np.ascontiguousarray(part)).resize(size, how))
 
     areas, tiles = display.turn(run.brain.mask).sum(axis=(0, 1)), []
-    for slice_ in _chosen(areas, 0 * areas if tiers is None else (tiers & 2).sum(axis=(0, 1))):
+    for slice_ in chosen_slices(
+        areas, 0 * areas if tiers is None else (tiers & 2).sum(axis=(0, 1))
+    ):
         tile = np.repeat(
             plane(display.grey if under is None else under, slice_, True)[..., None], 3, 2
         )
@@ -70,7 +72,7 @@ def mosaic(run: Snapshot, found: Map | None, provisional: bool = True) -> str:
             tile[marks > 1] = np.column_stack([np.interp(levels, stops, part) for part in _HOT.T])
         tiles.append(tile)
     tiles += [np.zeros_like(tiles[0])] * (-len(tiles) % ACROSS)
-    return _png(np.vstack([np.hstack(tiles[n : n + ACROSS]) for n in range(0, len(tiles), ACROSS)]))
+    return png(np.vstack([np.hstack(tiles[n : n + ACROSS]) for n in range(0, len(tiles), ACROSS)]))
 
 
 def carpet(run: Snapshot) -> str | None:
@@ -83,10 +85,10 @@ def carpet(run: Snapshot) -> str | None:
     image[[r.quality.index for r in rows]] = np.clip(
         128 + 3.2 * (columns - columns.mean(axis=0)), 0, 255
     )
-    return _png(image.T[::-1])
+    return png(image.T[::-1])
 
 
-def _chosen(areas: NDArray[np.integer], active: NDArray[np.integer]) -> list[int]:
+def chosen_slices(areas: NDArray[np.integer], active: NDArray[np.integer]) -> list[int]:
     """Of each stretch of slices the most active, so that no region falls between two shown."""
     bottom, top = np.flatnonzero((areas > _RIM * areas.max()) | (active > 0))[[0, -1]]
     stretches = np.array_split(np.arange(bottom, top + 1), min(_SLICES, top + 1 - bottom))
@@ -95,7 +97,7 @@ def _chosen(areas: NDArray[np.integer], active: NDArray[np.integer]) -> list[int
     ]
 
 
-def _png(pixels: Bytes) -> str:
+def png(pixels: Bytes) -> str:
     Image.fromarray(np.ascontiguousarray(pixels)).save(
         file := io.BytesIO(), "PNG", compress_level=3
     )

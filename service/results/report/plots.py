@@ -37,8 +37,12 @@ def line_plot(
     events: Sequence[Event] = (),
     limit: float | None = None,
     from_zero: bool = True,
+    start: float = 0.0,
 ) -> str:
-    """Values at ``times`` (s), over the shaded ``events``. ``limit`` is drawn dashed."""
+    """Values at ``times`` (s), over the shaded ``events``. ``limit`` is drawn dashed.
+
+    The axis covers so many ``seconds`` from ``start``.
+    """
     top, bottom, values = 24, 112, {k: np.array(v, np.float64) for k, v in lines.items()}
     shown = [0.0, 1.15 * (limit or 0)] if from_zero else []
     known = np.concatenate([shown, *(v[np.isfinite(v)] for v in values.values())])
@@ -51,11 +55,10 @@ def line_plot(
 
     parts = [f'<text x="{LEFT}" y="14" font-weight="bold">{escape(title)}</text>']
     for event in events if len(events) <= _MOST_SHADED else ():
-        start, stop = (
-            _x(min(max(t / seconds, 0), 1)) for t in (event.onset, event.onset + event.duration)
-        )
-        size = f'width="{max(stop - start, 0.5):.1f}" height="{bottom - top}"'
-        parts.append(f'<rect x="{start:.1f}" y="{top}" {size} fill="#edf0f4"/>')
+        ends = event.onset, event.onset + event.duration
+        on, off = (_x(min(max((t - start) / seconds, 0), 1)) for t in ends)
+        size = f'width="{max(off - on, 0.5):.1f}" height="{bottom - top}"'
+        parts.append(f'<rect x="{on:.1f}" y="{top}" {size} fill="#edf0f4"/>')
     for tick in _ticks(low, high, 5):
         parts += [_text(LEFT - 8, float(y(tick)) + 4, f"{tick:,.6g}", "end")]
         parts += [_line(np.array([0, 1]), y([tick] * 2), "#d5d9e0")]
@@ -64,15 +67,16 @@ def line_plot(
     right = float(RIGHT)
     for number, (name, line) in reversed(list(enumerate(values.items()))):
         colour = COLOURS[number % len(COLOURS)]
-        parts.append(_line(np.asarray(times, np.float64) / seconds, y(line), colour))
+        parts.append(_line((np.asarray(times, np.float64) - start) / seconds, y(line), colour))
         if len(values) > 1:
             parts.append(_text(right, 14, name[:24], "end", colour))
             right -= 7.5 * len(name[:24]) + 14
-    return _figure(parts, bottom + 2, seconds, title)
+    return _figure(parts, bottom + 2, seconds, title, start)
 
 
-def _figure(parts: list[str], height: int, seconds: float, title: str) -> str:
-    ticks = [_text(_x(t / seconds), height + 14, f"{t:g} s") for t in _ticks(0, 0.98 * seconds, 10)]
+def _figure(parts: list[str], height: int, seconds: float, title: str, start: float = 0.0) -> str:
+    times = _ticks(start, start + 0.98 * seconds, 10)
+    ticks = [_text(_x((t - start) / seconds), height + 14, f"{t:g} s") for t in times]
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height + 22}" role="img" '
         f'aria-label="{escape(title)}" font-family="sans-serif" font-size="12" '

@@ -1,0 +1,1 @@
+"""Other kinds of image, and MEG, brought together with a run."""
