@@ -15,12 +15,7 @@ from boldstream.algorithms.clustering.null_maps import NullMaps
 from boldstream.algorithms.clustering.pooling import Earlier, PooledTest, pooled_evidence
 from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.spending import RepeatSpending, Spending
-from boldstream.algorithms.clustering.surrogates import (
-    BATCH,
-    FittedVolume,
-    Surrogates,
-    fit_with_surrogates,
-)
+from boldstream.algorithms.clustering.surrogates import BATCH, FittedVolume, SurrogateFit
 from boldstream.algorithms.clustering.verdicts import SequentialTest, Verdict
 from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.glm.contrasts import Contrast
@@ -48,13 +43,17 @@ def at_once(job: Callable[[], Result]) -> Callable[[], Result]:
     return lambda: result
 
 
+class Unread(list[Callable[[], None]]):
+    """Jobs that have no result, but may have failed."""
+
+
 @dataclass(frozen=True)
 class _Coming:
     """A look that takes effect at volume ``index``, and the jobs that went before it."""
 
     index: int
     name: str
-    earlier: list[Callable[[], None]]
+    earlier: Unread
     pooled: PooledTest | None
     verdicts: Callable[[], tuple[Verdict | None, Verdict | None]]  # alone, and pooled
 
@@ -73,9 +72,9 @@ class ConfirmedTier:
         settings: DetectionSettings,
         defer: Defer,
     ) -> None:
-        self._model, self._settings, self._defer = model, settings, defer
+        self._lattice, self._tr = model.lattice, model.tr
+        self._fit, self._settings, self._defer = SurrogateFit(model, contrasts), settings, defer
         self._spending = {c.name: Spending(settings.alpha, model.tr) for c in contrasts}
-        self._surrogates = {c.name: Surrogates(model, c) for c in contrasts}
         self._tests = {
             name: SequentialTest(model.lattice, settings, spending.surrogates)
             for name, spending in self._spending.items()
@@ -87,14 +86,19 @@ class ConfirmedTier:
         self._volumes: list[FittedVolume] = []
         self._fitted = 0
         self._looked: dict[str, int] = {}  # how many volumes had been fitted then
-        self._unread: list[Callable[[], None]] = []
+        self._unread = Unread()
         self._coming: deque[_Coming] = deque()
         self.verdicts: dict[str, Verdict] = {}
         self.pooled_verdicts: dict[str, Verdict] = {}
 
+    @property
+    def is_looking(self) -> bool:
+        """Whether a look has yet to take effect."""
+        return bool(self._coming)
+
     def add_events(self, events: Sequence[Event]) -> None:
         self._hand_over()
-        self._unread.append(self._defer(partial(self._model.add_events, list(events))))
+        self._unread.append(self._defer(partial(self._fit.model.add_events, list(events))))
 
     def build_on(self, earlier: Mapping[str, Earlier]) -> None:
         """From now on also test these contrasts together with earlier runs, and no others."""
@@ -104,7 +108,7 @@ class ConfirmedTier:
             if before := self._repeat_spending.get(name):  # other runs bring no new alpha
                 left = min(left, before.alpha_left)
             self._repeat_spending[name] = RepeatSpending(left, each.runs.seconds, count)
-            test = SequentialTest(self._model.lattice, self._settings, count, each.confirmed)
+            test = SequentialTest(self._lattice, self._settings, count, each.confirmed)
             self._pooled[name] = PooledTest(each.runs.evidence, test)
 
     def alpha_left(self, name: str, pooled: bool) -> float:
@@ -121,7 +125,7 @@ class ConfirmedTier:
         self, name: str, index: int, dof: int, planned: int | None, search: Bools
     ) -> None:
         """Call after `add`, for each contrast that can be estimated with this ``dof``."""
-        tr, spending = self._model.tr, self._spending[name]
+        tr, spending = self._tr, self._spending[name]
         if dof < _FIRST_LOOK_DOF or self._fitted * tr < _FIRST_LOOK_SECONDS:
             return
         share = spending.share(index, planned)
@@ -134,7 +138,7 @@ class ConfirmedTier:
         part = self._repeat_spending[name].share(self._fitted * tr, last) if pooled else 0.0
 
         def look() -> tuple[Verdict | None, Verdict | None]:
-            surrogates = self._surrogates[name]
+            surrogates = self._fit.pools[name]
             if (state := surrogates.fit_state()) is None:
                 return None, None
             evidence = self._maker()(surrogates.sums, state)
@@ -143,7 +147,7 @@ class ConfirmedTier:
 
         coming = _Coming(index + spending.delay, name, self._unread, pooled, self._defer(look))
         self._coming.append(coming)
-        self._unread = []
+        self._unread = Unread()
 
     def collect(self, index: int) -> None:
         """Put the verdicts in force that are due at this volume, and wait for them if need be."""
@@ -160,7 +164,7 @@ class ConfirmedTier:
     def null_maps(self, name: str, plain: bool, pooled: bool) -> Callable[[], NullMaps | None]:
         """Make a job for any thread that gives a contrast's maps. A later volume spoils them."""
         self._hand_over()
-        surrogates, earlier = self._surrogates[name], self._pooled[name].earlier if pooled else None
+        surrogates, earlier = self._fit.pools[name], self._pooled[name].earlier if pooled else None
         latest = self._defer(surrogates.fit_state)
 
         def make() -> NullMaps | None:
@@ -175,7 +179,5 @@ class ConfirmedTier:
 
     def _hand_over(self) -> None:
         if self._volumes:
-            pools = self._surrogates.values()
-            job = partial(fit_with_surrogates, self._model, pools, self._volumes)
-            self._unread.append(self._defer(job))
+            self._unread.append(self._defer(partial(self._fit.add, self._volumes)))
             self._volumes = []

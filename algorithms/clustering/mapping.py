@@ -88,6 +88,11 @@ class Mapper:
         self._statistics: dict[str, Statistic | None] = dict.fromkeys(self.contrasts)
         self._earlier: dict[str, Earlier] = {}
 
+    @property
+    def is_looking(self) -> bool:
+        """Whether the confirmed tier has begun a look that has yet to take effect."""
+        return self._tier.is_looking
+
     def add_events(self, events: Sequence[Event]) -> None:
         """Add events that begin after the volumes fitted so far."""
         self.model.add_events(events)

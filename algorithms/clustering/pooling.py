@@ -9,12 +9,7 @@ import numpy as np
 
 from boldstream.algorithms.clustering.evidence import EvidenceMaker, FitEvidence
 from boldstream.algorithms.clustering.settings import DetectionSettings
-from boldstream.algorithms.clustering.surrogates import (
-    BATCH,
-    FittedVolume,
-    Surrogates,
-    fit_with_surrogates,
-)
+from boldstream.algorithms.clustering.surrogates import BATCH, FittedVolume, SurrogateFit
 from boldstream.algorithms.clustering.verdicts import MAPPING, SequentialTest, Verdict
 from boldstream.algorithms.core.arrays import Bools, Ints
 from boldstream.algorithms.glm.contrasts import Contrast
@@ -91,13 +86,13 @@ def refit(
     ``model`` and ``twin`` are new, and have the run's events; the twin is the confirmed tier's.
     ``sources`` has, for each voxel of the repeat, the nearest of this run's, or -1.
     """
-    pools, volumes = [Surrogates(twin, contrast) for contrast in contrasts], iter(volumes)
+    fit, volumes = SurrogateFit(twin, contrasts), iter(volumes)
     while batch := list(islice(volumes, BATCH)):
-        fit_with_surrogates(twin, pools, batch)
+        fit.add(batch)
         for volume in batch:
             model.update(*volume)
     make = EvidenceMaker(model.lattice, settings)
-    for contrast, surrogates in zip(contrasts, pools, strict=True):
+    for contrast, surrogates in zip(contrasts, fit.pools.values(), strict=True):
         state, real = surrogates.fit_state(), model.statistic(contrast)
         if state and real and (estimate := model.percent_with_error(contrast, real)):
             evidence = _moved(make(surrogates.sums, state), sources)

@@ -4,7 +4,7 @@ Fitted to the same voxels as the real design, they show what this subject's nois
 design's frequencies. `Surrogates` does the little that each volume needs; `NullMaps` does the rest.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -116,17 +116,20 @@ class Surrogates:
 FittedVolume = tuple[int, F32, F64, Bools | None]  # the arguments of `RecursiveGlm.update`
 
 
-def fit_with_surrogates(
-    model: RecursiveGlm, pools: Collection[Surrogates], volumes: Sequence[FittedVolume]
-) -> None:
-    """Give a few volumes to a model, and to the surrogates of each of its contrasts."""
-    residuals = np.empty((len(volumes), model.lattice.count), np.float32)
-    for row, volume in zip(residuals, volumes, strict=True):
-        row[:] = model.update(*volume)
-        for surrogates in pools:
-            surrogates.add()
-    for surrogates in pools:
-        surrogates.correlate(residuals)
+class SurrogateFit:
+    """A ``model`` that has had no volume yet, and by contrast the ``pools`` fitted beside it."""
+
+    def __init__(self, model: RecursiveGlm, contrasts: Sequence[Contrast]) -> None:
+        self.model, self.pools = model, {c.name: Surrogates(model, c) for c in contrasts}
+
+    def add(self, volumes: Sequence[FittedVolume]) -> None:
+        residuals = np.empty((len(volumes), self.model.lattice.count), np.float32)
+        for row, volume in zip(residuals, volumes, strict=True):
+            row[:] = self.model.update(*volume)
+            for surrogates in self.pools.values():
+                surrogates.add()
+        for surrogates in self.pools.values():
+            surrogates.correlate(residuals)
 
 
 @kernel

@@ -3,7 +3,6 @@
 import heapq
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
@@ -60,7 +59,7 @@ class TaskDesign:
         self.bases = bases
         self.conditions: dict[str, TaskColumn] = {}
         self._coming: list[tuple[float, str, int, Event]] = []
-        self._order = count()
+        self._added = 0
         self._current: list[Event] = []
         self._open: list[Event] = []
         self._first: dict[str, Event] = {}
@@ -73,8 +72,8 @@ class TaskDesign:
             if isinstance(event, OpenBlock):
                 self._open.append(event)
             if event.amplitude != 0 and event.onset + event.duration + LENGTH > 0:
-                entry = (event.onset, event.trial_type, next(self._order), event)
-                heapq.heappush(self._coming, entry)
+                self._added += 1
+                heapq.heappush(self._coming, (event.onset, event.trial_type, self._added, event))
 
     def rows(self, index: int) -> F64:
         """The task columns of volume ``index``, ``[groups, columns]``. Indices only go up."""

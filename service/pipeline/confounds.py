@@ -5,7 +5,7 @@ To add one, list it in `CONFOUNDS`. If it is optional, give it a setting in the 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,12 +42,17 @@ CONFOUNDS = [
 ]
 
 
+class ConfoundRow(NamedTuple):
+    volume: int
+    values: list[float]
+
+
 class ConfoundTable:
     """A row of ``columns`` for each fitted volume. Rows are only added, so any thread may read."""
 
     def __init__(self, columns: Sequence[str] = (), measured: Sequence[Confound] = ()) -> None:
         self.columns, self._measured = tuple(columns), measured
-        self._rows: list[tuple[int, F64]] = []
+        self._rows: list[ConfoundRow] = []
 
     @classmethod
     def for_design(cls, design: Design) -> Self:
@@ -64,7 +69,7 @@ class ConfoundTable:
         return np.hstack([np.zeros(0), *sizes])
 
     def add(self, index: int, row: F64) -> None:
-        self._rows.append((index, row))
+        self._rows.append(ConfoundRow(index, row.tolist()))
 
     def up_to(self, last: int) -> tuple[Ints, F64]:
         """The fitted volumes' indices up to ``last``, and their values ``[volume, column]``."""

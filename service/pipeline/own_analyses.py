@@ -67,6 +67,11 @@ class OwnAnalyses:
         self._alerts: list[str] = []
         self._off: list[str] = []
 
+    @property
+    def in_use(self) -> bool:
+        """Whether any has been given volumes, which it may remember."""
+        return any(member.running and not member.off for member in self._members)
+
     def recall(self, journal: Iterable[Record]) -> None:
         """Take note of a journal that is about to be replayed."""
         for record in journal:
@@ -75,7 +80,7 @@ class OwnAnalyses:
                 for member in self._members:
                     member.off |= member.plugin.name in record.off
             elif isinstance(record, Answered):
-                self._answered = record.index
+                self._answered = self._reached = record.index
 
     def journal_with(self, append: Callable[[OwnValues], None]) -> None:
         self._journal = append

@@ -29,6 +29,7 @@ from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.runtime import CalibrationThread
 from boldstream.service.storage import aligned_series
+from boldstream.service.storage.aligned_series import AlignedSeriesWriter
 from boldstream.streaming import Alert, Feedback, Map, Pooled, Quality, RunUpdate, Volume
 from boldstream.streaming.messages.series_kinds import BOLD
 
@@ -65,8 +66,8 @@ class Run:
     ) -> None:
         self.id, self.name, self.folder = id, first.run, folder
         self.started = started or datetime.now(UTC).isoformat(timespec="seconds")
-        self._background = CalibrationThread()
-        self._pipeline = pipeline = Pipeline(first, setup, self._background, strict)
+        self.defer = CalibrationThread()
+        self._pipeline = pipeline = Pipeline(first, setup, self.defer, strict)
         self._adviser = Adviser(pipeline)
         self.own_analyses = OwnAnalyses(plugins)
         self.setup, self.tr = pipeline.setup, pipeline.geometry.tr
@@ -206,7 +207,7 @@ class Run:
 
     def close(self) -> None:
         """Stop the run's threads."""
-        self._background.close()
+        self.defer.close()
         self.own_analyses.close()
         self._recorder.close()
 
@@ -296,6 +297,16 @@ class Run:
     def skip_tables_before(self, index: int) -> None:
         """Make no region tables for maps that nobody will see."""
         self._pipeline.skip_tables_before(index)
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether all of its state is in its own objects: none in a look or in a lab's analysis."""
+        analysis = self._pipeline.analysis
+        return bool(analysis and not analysis.mapper.is_looking and not self.own_analyses.in_use)
+
+    @property
+    def series(self) -> AlignedSeriesWriter | None:
+        return self._recorder.series
 
     def restore_latency(self, index: int, latency_ms: float | None) -> None:
         self._recorder.restore_latency(index, latency_ms)

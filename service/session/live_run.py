@@ -38,6 +38,10 @@ _ALERT_PATIENCE = 1.0  # seconds for which an alert waits for its volume to be s
 _REFIT_GROWTH = 1.5  # of the run between two refits, so that they cost a few times the run in all
 
 
+class Additions(list[records.Record]):
+    """The records that gave a run's design more events, regions, earlier runs or a decoder."""
+
+
 class LiveRun:
     """A run with its journal. Methods give back what is to be published, in order.
 
@@ -60,7 +64,12 @@ class LiveRun:
         self._designs = 0
         self._updates: list[RunUpdate] | None = []  # None once the run has had another design
         self._has_late_events, self._refitted = False, 0
-        self._buffer, self._clock = ReorderBuffer(), ArrivalClock(self.run.tr)
+        self.additions = Additions()
+        self._buffer = ReorderBuffer()
+        self._start_clocks()
+
+    def _start_clocks(self) -> None:
+        self._clock = ArrivalClock(self.run.tr)
         self._heard = self._waiting_since = perf_counter()
         self._disk_failing, self._disk_alerted = False, -math.inf
 
@@ -146,7 +155,8 @@ class LiveRun:
 
     def build_on(self, ids: list[str], earlier: EarlierRuns) -> None:
         """Pool the run with ``earlier``, which a replay makes again from the runs ``ids``."""
-        self.journal.append(records.BuiltOn(ids))
+        self.journal.append(record := records.BuiltOn(ids))
+        self.additions.append(record)
         self.journal.wait()
         self.asked_after = ids
         self.run.build_on(earlier)
@@ -226,6 +236,8 @@ class LiveRun:
     def apply(self, record: records.Record, payload: bytes = b"") -> Iterator[Outbound]:
         """Make the change that a record stands for, live or in a replay."""
         run = self.run
+        if isinstance(record, records.Updated | records.Placed | records.BuiltOn | records.Trained):
+            self.additions.append(record)
         match record:
             case records.Took():
                 self._queue(Arrival(volume_of(record, payload), None, record.late_s), record.stamp)
@@ -274,6 +286,24 @@ class LiveRun:
                 if self.catch_up and self.catch_up.is_refit:  # it was not done in time
                     self.catch_up.abandon()
                     self.catch_up, self._has_late_events = None, True
+
+    # Checkpoints.
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether the journal and the run are level, and nothing is half done."""
+        if self._buffer or self.catch_up or self.failure or not self.run.is_at_rest:
+            return False
+        self.journal.wait()
+        return self.journal.is_whole
+
+    def restored(self) -> None:
+        """Go on with the state of a checkpoint, whose times are of another process."""
+        run = self.run
+        self._start_clocks()
+        run.arrival = None
+        if not (run.series and run.series.go_on_after(run.index)):
+            raise InputError("the aligned series lacks some of its volumes")
 
     # Questions and checks.
 
@@ -368,6 +398,7 @@ class LiveRun:
         if catch_up.is_refit:
             new.template_fit, new.coregistration = old.template_fit, old.coregistration
             return alerts
+        self.additions = Additions()
         message = (
             f"At volume {new.index} the run was given the design of {new.setup.name}, and its maps "
             "were made again from the start."

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.pipeline.own_analyses import OwnAnalyses
 from boldstream.service.plugins.installed import Plugin
+from boldstream.service.session.checkpoints import Checkpoints
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.storage.journal import records
 from boldstream.service.storage.journal.reader import JournalReader, volume_of
@@ -20,20 +22,27 @@ class Recovered:
     live: LiveRun
     unpublished: list[Outbound]
     faults: list[str]
+    replayed: int = 0  # volumes that were analysed again
 
 
-def replay(folder: Path, plugins: Sequence[Plugin] = ()) -> Recovered:
-    """Apply the records of the journal in this folder again, and open it for more."""
-    reader, began, live = JournalReader(folder / records.FILE), None, None
+def replay(folder: Path, checkpoints: Checkpoints, plugins: Sequence[Plugin] = ()) -> Recovered:
+    """Apply the records of the journal in this folder again, and open it for more.
+
+    Those that went before the run's checkpoint are passed over, if it has a sound one.
+    """
+    live, start = checkpoints.restore(folder) or (None, 0)
+    reader, began = JournalReader(folder / records.FILE, start), None
+    restored = live.run.volumes if live else 0
     results: list[Outbound] = []
     try:
+        if live:
+            _recall(live, plugins)
         for record, payload, answered in _looking_ahead(reader):
             if isinstance(record, records.Began):
                 began = record
             elif began and live is None and isinstance(record, records.Took):
-                live = LiveRun(folder, began, volume_of(record, payload), plugins)
-                ahead = JournalReader(reader.path, skim=True)
-                live.run.own_analyses.recall(record for record, _ in ahead)
+                live = LiveRun(folder, began, volume_of(record, payload))
+                _recall(live, plugins)
             if live:
                 live.run.skip_tables_before(answered)
                 # Alerts are not repeated: the open ones reach each client as it connects.
@@ -47,7 +56,12 @@ def replay(folder: Path, plugins: Sequence[Plugin] = ()) -> Recovered:
     if live is None:
         raise InputError(f"{reader.path}: holds no volume, or has lost its first record")
     live.open_journal(reader.end)
-    return Recovered(live, results, reader.faults)
+    return Recovered(live, results, reader.faults, live.run.volumes - restored)
+
+
+def _recall(live: LiveRun, plugins: Sequence[Plugin]) -> None:
+    live.run.own_analyses = own = OwnAnalyses(plugins)
+    own.recall(record for record, _ in JournalReader(live.run.folder / records.FILE, skim=True))
 
 
 def _looking_ahead(reader: JournalReader) -> Iterator[tuple[records.Record, bytes, int]]:

@@ -15,6 +15,7 @@ from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.session import matching
 from boldstream.service.session.announcements import Problem, choose_setup, plan_applies
+from boldstream.service.session.checkpoints import Checkpoints
 from boldstream.service.session.finaliser import Finaliser
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.session.matching import RunIdentity
@@ -59,7 +60,7 @@ class Runs:
         self._data, self._library, self._state, self._status = data, library, state, status
         self._visits, self._plugins = visits, plugins
         self.open: dict[str, LiveRun] = {}
-        self.finaliser = Finaliser(data)
+        self.finaliser, self.checkpoints = Finaliser(data), Checkpoints(data.checkpoints)
         self.replayed = 0  # volumes read back from journals so far
         self._concurrent: set[str] = set()  # runs that a new one does not end
 
@@ -156,8 +157,8 @@ class Runs:
             if kept := self.finaliser.take_back(id):
                 found = Recovered(kept, [], [])
             else:
-                found = replay(self._data.reopen(id), self._plugins)
-                self.replayed += found.live.run.volumes
+                found = replay(self._data.reopen(id), self.checkpoints, self._plugins)
+                self.replayed += found.replayed
         except Exception as error:
             yield from self.set_aside(id, error)
             return
@@ -210,8 +211,10 @@ class Runs:
         )
 
     def release_expired(self) -> None:
-        """Let go of a saved run that can no longer go on."""
+        """Let go of a saved run that can no longer go on, and of its checkpoint."""
         self.finaliser.release(_may_go_on)
+        paused = (run.id for run in self._state.ended if run.resumable or run.may_be_paused)
+        self.checkpoints.keep_only({*self.open, *self.finaliser.unsaved, *paused})
 
     def _last_refit(self, live: LiveRun, seconds: float) -> News:
         until = monotonic() + seconds

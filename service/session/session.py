@@ -160,6 +160,7 @@ class Session:
         self._publish(self._poll_coregistration(live))
         if live.run is self.status.run:
             self.secondary.follow(live.run)
+        self.runs.checkpoints.take_if_due(live)
         if too_late:
             raise InputError(f"volume {volume.index} came too late for the maps; it is journalled")
         return Outcome(reordered=reordered, timing=timing)
@@ -296,6 +297,8 @@ class Session:
         with self.lock:
             self.publish_background()
             self.visits.close()
+            self.runs.release_expired()
+        self.runs.checkpoints.close()
         self._syncer.close()
 
     def _journals(self) -> dict[str, JournalWriter]:

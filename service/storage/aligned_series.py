@@ -90,6 +90,19 @@ class AlignedSeriesWriter(AlignedSeries):
     def flush(self) -> None:
         self._thread.submit(int).result()
 
+    def sync(self) -> bool:
+        """Bring the rows so far onto the disk. False if any is lost."""
+        self.flush()
+        if self._file is not None:
+            os.fsync(self._file)
+        return not self.lost
+
+    def go_on_after(self, index: int) -> bool:
+        """Take over the rows that the file already has, unless they end before this one."""
+        self.flush()
+        self.rows = index + 1
+        return not self.lost and self._path.stat().st_size >= 2 * self.rows * len(self.reference)
+
     def move(self, path: Path) -> None:
         """Give the file another name. Readers keep the one that this replaces."""
         self.flush()

@@ -31,6 +31,7 @@ class DataFolder:
         self.root = root.resolve()
         self._active = self.root / ".active"
         self.state_file = self._active / ".agenda.json"
+        self.checkpoints = self._active / ".checkpoints"
         try:
             self._active.mkdir(parents=True, exist_ok=True)
             self._lock = (self._active / ".lock").open("w")

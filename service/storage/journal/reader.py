@@ -130,6 +130,13 @@ def volume_of(record: Took, payload: bytes) -> Volume:
     return volume
 
 
+def checksum_before(path: Path, end: int) -> int:
+    """Of the last bytes before ``end``. It tells a journal from another, or a shorter one."""
+    with path.open("rb") as file:
+        file.seek(start := max(end - _CHUNK, 0))
+        return zlib.crc32(file.read(end - start))
+
+
 def _find(file: BinaryIO, place: int, size: int) -> int:
     """Where the next record may begin."""
     while place < size:

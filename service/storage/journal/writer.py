@@ -26,7 +26,7 @@ class JournalWriter:
     """
 
     def __init__(self, path: Path, end: int = 0) -> None:
-        self._path, self._end, self._synced = path, end, end
+        self.path, self._end, self._synced = path, end, end
         self._file: int | None = None
         self._waiting: deque[tuple[Record, Frame]] = deque()
         self._bytes = 0
@@ -48,6 +48,11 @@ class JournalWriter:
     def size(self) -> int:
         """The bytes that the system has taken."""
         return self._end
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the system has every record so far."""
+        return not (self._waiting or self.lost or self.trouble)
 
     def append(self, record: Record, payload: Frame = b"") -> None:
         """Queue a record. Its payload is not copied, so it must not be changed afterwards."""
@@ -121,8 +126,8 @@ class JournalWriter:
 
     def _write(self, parts: list[Frame]) -> None:
         if self._file is None:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o666)
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666)
             threading.Thread(
                 target=self._sync_all, args=(self._file,), name="journal sync", daemon=True
             ).start()
@@ -138,7 +143,7 @@ class JournalWriter:
 
     def _sync_all(self, file: int) -> None:
         self._syncing_since = monotonic()
-        for folder in self._path.parents[:2]:
+        for folder in self.path.parents[:2]:
             with suppress(OSError):
                 sync(folder)
         last = False

@@ -11,6 +11,7 @@ from boldstream.service.protocols.visit_plan import load_plans
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.streaming import Event, Map, RunEnd, RunUpdate
 from tests import scans
+from tests.service.session.checkpointed import assert_checkpoint_is_exact, send_and_take_checkpoint
 from tests.service.session.desk import EVENTS, Desk
 
 RIGHT = Setup("right", events=EVENTS)
@@ -77,7 +78,10 @@ def test_a_crash_keeps_the_new_design(tmp_path, expected, caught_up):
     desk.session.redesign(live, "right")
     if caught_up:
         desk.wait_for(lambda: desk.alerts("redesigned"))
-    desk.send(*VOLUMES[50:60])
+        send_and_take_checkpoint(desk, VOLUMES[50:60])
+        assert_checkpoint_is_exact(desk)
+    else:
+        desk.send(*VOLUMES[50:60])
     live.journal.flush()
     shutil.copytree(tmp_path / "first/.active", tmp_path / "second/.active")
     before = [alert.id for alert in live.run.alerts]

@@ -30,6 +30,7 @@ from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.results.training import Training
 from boldstream.streaming import Event, Feedback, Map, Quality, RunEnd, RunStart
 from tests import scans
+from tests.service.session.checkpointed import assert_checkpoint_is_exact, send_and_take_checkpoint
 from tests.service.session.desk import Desk
 from tests.service.session.test_visit import _features, crash, settle
 
@@ -159,7 +160,9 @@ def test_a_sent_model_outlives_a_crash_and_can_be_used_by_rules(trained, expecte
     rule = '[triggers]\nsure = { when = "outputs.decoder_tap > 0.8", action = "go" }\n'
     sent = protocol(tmp_path, "p", f"{rule}[decoder]\nmodel = '{trained / 'model'}'")
     desk = Desk(tmp_path / "runs", default=Setup())
-    desk.send(RunStart("new", setup=msgspec.to_builtins(sent)), *new_run()[:8])
+    desk.send(RunStart("new", setup=msgspec.to_builtins(sent)), *new_run()[:2])
+    send_and_take_checkpoint(desk, new_run()[2:8])  # while the model is being aligned
+    assert_checkpoint_is_exact(desk)
     crash(desk)
     desk = Desk(tmp_path / "runs", default=Setup())
     desk.send(*new_run()[8:16], RunEnd("new"))

@@ -30,6 +30,7 @@ from boldstream.service.server.web.replies import ERRORS
 from boldstream.service.session import finaliser
 from boldstream.streaming import Quality, RunEnd, RunStart
 from tests import scans
+from tests.service.session.checkpointed import assert_checkpoint_is_exact, send_and_take_checkpoint
 from tests.service.session.desk import Desk
 from tests.service.session.test_visit import TAP, crash, scan, settle, volumes
 
@@ -94,7 +95,9 @@ def test_the_region_follows_a_moved_head_while_the_localiser_is_still_being_save
         desk.send(*volumes("tap", count=60, series="tap"), RunEnd("tap"))
         rest = begin(desk)
         saving.set()
-    desk.send(*rest[:20])
+    desk.send(*rest[:10])
+    send_and_take_checkpoint(desk, rest[10:20])
+    assert_checkpoint_is_exact(desk)
     crash(desk)
     assert scans.only(desk.out, Quality)[-20].regions["hand"].voxels == 20
 

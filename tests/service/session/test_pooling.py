@@ -16,6 +16,7 @@ from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.results.offline import analyze
 from boldstream.streaming import Event, Map, Pooled, RunEnd, RunStart, decode_result, encode
 from tests import scans
+from tests.service.session.checkpointed import assert_checkpoint_is_exact, send_and_take_checkpoint
 from tests.service.session.desk import EVENTS, Desk
 from tests.service.session.test_visit import volumes as of_person
 
@@ -122,8 +123,9 @@ def test_a_live_repeat_is_pooled_survives_a_crash_and_can_leave_a_run_out(tmp_pa
     desk.send(*FIRST, RunEnd("first"), *SECOND[:6])
     live = desk.session.runs.newest
     desk.wait_for(lambda: live.asked_after)
-    desk.send(*SECOND[6:50])
-    live.journal.flush()
+    desk.send(*SECOND[6:40])
+    send_and_take_checkpoint(desk, SECOND[40:50])
+    assert_checkpoint_is_exact(desk)
     shutil.copytree(tmp_path / "one", tmp_path / "two")
     latest = decode_result(encode(scans.only(desk.out, Pooled)[-1]))
     assert (latest.index, latest.after) == (49, ["first"])
