@@ -29,25 +29,25 @@ class Fuzzy(Detector):
         super().__init__(scene)
         names = {name for row in scene.contrast.rows for name, weight in row.items() if weight > 0}
         self._events = [e for e in scene.events if e.amplitude > 0 and names & {ALL, e.trial_type}]
-        self._method, self._rng = method, np.random.default_rng(0)
+        self._method = method
         self._features = WindowFeatures(self._events, scene.tr, scene.lattice.count + 2 * EXAMPLES)
-        self._respond = varied_responses(self._events, self._rng, EXAMPLES)
+        self._respond = varied_responses(self._events, np.random.default_rng(0), EXAMPLES)
 
     def add(self, index: int, values: F32, confounds: F64) -> None:
-        # The model's first examples pass through the same windows as the voxels.
-        examples = [self._respond((index + 0.5) * self.scene.tr), self._rng.normal(size=EXAMPLES)]
+        # The model's first examples pass through the same windows as the voxels. The inactive ones
+        # are constant: examples of noise can make the model call every voxel inactive.
+        examples = [self._respond((index + 0.5) * self.scene.tr), np.zeros(EXAMPLES)]
         self._features.add(index, np.concatenate([values, *examples], dtype=np.float32))
 
     def detect(self, z: F32) -> Finding:
         lattice = self.scene.lattice
         if (features := self._features.mean()) is None:
             return Finding(np.zeros(len(z), bool), "No block and its response has passed yet.", z)
-        own = features[: lattice.count]
-        features = (features - own.min(axis=0)) / np.maximum(np.ptp(own, axis=0), 1e-6)
         own, examples = features[: lattice.count], features[lattice.count :]
         if self._method == "ffm":
             membership = learn(own, examples)
         else:
+            own = (own - own.min(axis=0)) / np.maximum(np.ptp(own, axis=0), 1e-6)
             first = own[[z.argmax(), z.argmin()]]
             membership = contextual_c_means(
                 own, neighbours(lattice), first, self._method == "wcfcm"

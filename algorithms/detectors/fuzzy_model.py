@@ -10,7 +10,7 @@ from boldstream.algorithms.core.lattice import Lattice
 
 EXAMPLES = 20  # of each class at first, and added in each round
 _ROUNDS = 10
-_RATE = 0.1
+_RATE = 1.0
 _SURE = 0.9
 _NARROWEST = 0.05
 

@@ -14,6 +14,9 @@ Spins = NDArray[np.int8]  # 1 active, -1 not; a last 0 stands for every voxel ou
 
 _ROUNDS = 100
 _START = 3.0  # the paper's T0
+# The paper's energy is the sum of all voxels' local energies (equations 7 and 11). So it counts a
+# voxel's own potential once, and each pair of neighbours twice.
+_COUNTED = np.array([1.0, 2.0, 2.0])
 # Each combination of the face neighbours' sum and the edge neighbours'.
 _CONTEXTS = np.array([(1.0, a, b) for a in range(-6, 7) for b in range(-12, 13)])
 
@@ -37,7 +40,7 @@ def segment(z: F32, near: Ints) -> Bools:
         prior = fit_prior(_count_contexts(spins, table), prior)
         odds = _log_odds(values, active.astype(np.float64))
         allowance = _START / (3 * (turn + 1)) * rng.standard_exponential(len(z))
-        if not _sweep(spins, table, odds, prior, allowance):
+        if not _sweep(spins, table, odds, _COUNTED * prior, allowance):
             break
     return spins[:-1] > 0
 
@@ -45,15 +48,26 @@ def segment(z: F32, near: Ints) -> Bools:
 def fit_prior(counts: Ints, start: F64) -> F64:
     """The log odds of a voxel's being active, and what each face and edge neighbour adds.
 
-    This is maximum pseudo-likelihood. A slight penalty keeps it finite for a perfectly smooth map.
+    This is maximum pseudo-likelihood. As in the paper, no neighbour's weight may be negative.
     """
-    active, total, weights = counts[:, 1], counts.sum(axis=1), start.copy()
+    free = np.ones(3, bool)
+    while True:
+        weights = np.zeros(3)
+        weights[free] = _logistic_fit(_CONTEXTS[:, free], counts, start[free])
+        if weights[1:].min() >= 0:
+            return weights
+        free[1 + weights[1:].argmin()] = False
+
+
+def _logistic_fit(contexts: F64, counts: Ints, weights: F64) -> F64:
+    """Newton's method. A slight penalty keeps the weights finite for a perfectly smooth map."""
+    active, total = counts[:, 1], counts.sum(axis=1)
     for _ in range(50):
-        chance = expit(_CONTEXTS @ weights)
-        slope = _CONTEXTS.T @ (active - total * chance) - weights
-        curve = (_CONTEXTS.T * (total * chance * (1 - chance))) @ _CONTEXTS + np.eye(3)
+        chance = expit(contexts @ weights)
+        slope = contexts.T @ (active - total * chance) - weights
+        curve = (contexts.T * (total * chance * (1 - chance))) @ contexts + np.eye(len(weights))
         step = np.linalg.solve(curve, slope)
-        weights += step / max(1.0, float(np.abs(step).max()) / 0.3)
+        weights = weights + step / max(1.0, float(np.abs(step).max()) / 0.3)
         if np.abs(step).max() < 1e-4:
             break
     return weights

@@ -39,7 +39,7 @@ class Sizes:
     null_maps: int = 4000
     movements: int = 30
     comparisons: bool = True
-    images: int = 20  # and networks, displacements, and designs for the other detectors
+    images: int = 20  # displacements and other detectors' designs; ten times as many phantoms
 
 
 QUICK = Sizes(
@@ -79,9 +79,9 @@ def experiments(
         "motion": motion,
         "simulated": lambda: false_alarms.simulated(anywhere, sizes.runs, seed),
         "fields": lambda: detectors.smooth_fields(sizes.null_maps // 4, seed),
-        "rajapakse": lambda: papers.rajapakse(sizes.images, seed),
+        "rajapakse": lambda: papers.rajapakse(10 * sizes.images, seed),
         "zhou": lambda: papers.zhou(seed),
-        "network": lambda: papers.network(max(sizes.images, 10), seed),
+        "network": lambda: papers.network(10 * sizes.images, seed),
     }
     for scan in rests:
         if (whole := scan.whole).seconds < _SHORTEST_REST:

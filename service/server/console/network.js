@@ -39,5 +39,5 @@ export function drawNetwork(found) {
       });
     });
   });
-  return `After ${found.index + 1} volumes. Haemodynamic lag can reverse a direction.`;
+  return `After ${found.index + 1} volumes. A direction is no better than chance if its source has the slower blood response.`;
 }

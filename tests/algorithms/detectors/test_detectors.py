@@ -5,6 +5,9 @@ from hypothesis import strategies as st
 from nilearn.glm import fdr_threshold, threshold_stats_img
 from nilearn.image import get_data, new_img_like
 from scipy import ndimage, stats
+from scipy.special import expit
+from statsmodels.genmod.families import Binomial
+from statsmodels.genmod.generalized_linear_model import GLM
 
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.detectors import DETECTORS, Scene, mrf
@@ -15,6 +18,7 @@ from boldstream.algorithms.detectors.window_features import Block, WindowFeature
 from boldstream.algorithms.glm.contrasts import DEFAULT
 from boldstream.algorithms.glm.filtered import FilteredGlm, temporal_filter
 from boldstream.algorithms.glm.hrf import regressor
+from boldstream.service.validation import papers
 from boldstream.service.validation.detectors import field_trial
 from boldstream.streaming import Event
 
@@ -79,6 +83,26 @@ def test_the_prior_is_read_back_from_a_field_that_was_drawn_with_it():
         mrf._sweep(spins, near, np.zeros(lattice.count), prior, rng.exponential(size=lattice.count))
     found = mrf.fit_prior(mrf._count_contexts(spins, near), np.zeros(3))
     np.testing.assert_allclose(found, prior, atol=0.05)
+
+
+def test_a_neighbour_never_counts_against_its_own_class():
+    contexts = mrf._CONTEXTS
+    active = np.rint(1000 * expit(contexts @ [0.2, 0.5, -0.1]))
+    found = mrf.fit_prior(np.column_stack([1000 - active, active]).astype(int), np.zeros(3))
+    wanted = GLM(np.column_stack([active, 1000 - active]), contexts[:, :2], Binomial()).fit().params
+    np.testing.assert_allclose(found, [*wanted, 0], atol=1e-3)
+
+
+def test_mrf_errs_about_as_little_as_published():
+    """The paper has 1.92% of the pixels wrong, and 3.08% for SPM."""
+    _, spm, found = np.mean([papers._table_one((1, n))[0].sum(axis=1) for n in range(20)], axis=0)
+    assert found < 2.1 and found < 0.78 * spm
+
+
+def test_a_group_of_clear_responses_survives_fusion():
+    """An empty map has 12% of the pixels wrong, and one subject's would empty the group's."""
+    found = papers._group_study(1.2, False, 0)
+    assert found["ffm"][1] < 0.01 and found["wcfcm"][1] < 0.01
 
 
 def test_mrf_beats_any_threshold():

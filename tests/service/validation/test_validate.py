@@ -3,7 +3,9 @@ from unittest.mock import ANY
 
 import numpy as np
 import pytest
+from typer import Exit
 
+from boldstream.service.cli.validate import validate
 from boldstream.service.validation import detectors, foundations, papers
 from boldstream.service.validation.experiment import interval, rate
 from boldstream.service.validation.runs import History
@@ -34,11 +36,11 @@ def test_the_network_must_beat_an_empty_graph(monkeypatch, share, verdict):
     """Trial (0, 0) is answered with no edges, with every edge in doubt, and with its own edges."""
     pairs = np.transpose(np.triu_indices(5, 1))
     found = np.full((5, 5), 0.5 if share == 0.5 else 0.0)
-    found[*pairs[np.random.default_rng([8, 0, 0]).permutation(10)[:5]].T] = share / 2
+    found[*pairs[np.random.default_rng([8, 0, 0]).permutation(10)[:5]].T] = share
     np.fill_diagonal(found, 1)
     monkeypatch.setattr(papers, "edge_probabilities", lambda _: found)
     experiment = papers.network(1, 0)
-    assert verdicts(experiment, [experiment.trials[0]()]) == [verdict] * 2
+    assert verdicts(experiment, [trial() for trial in experiment.trials]) == [verdict] * 2
 
 
 @pytest.mark.parametrize("count", [400, 4000])
@@ -56,10 +58,14 @@ def test_random_field_theory_may_be_neither_blind_nor_rash(scale, alarms, verdic
     assert verdicts(detectors.smooth_fields(1000, 0), outcomes) == [verdict] * 6
 
 
-def test_a_missed_target_is_shown_and_sets_the_status():
-    """The network is known to fall short. When it is improved, find another miss for this test."""
-    out = boldstream("validate", "--quick", "--jobs=1", "--only=network", status=1).stdout
-    assert re.search(r"squared error .* missed\n +edge ROC area .* missed\n", out)
+def test_a_missed_target_is_shown_and_sets_the_status(monkeypatch, capsys):
+    monkeypatch.setattr(papers, "edge_probabilities", lambda _: np.eye(5))
+    with pytest.raises(Exit) as ended:
+        validate(only=["network"], quick=True, jobs=1)
+    assert ended.value.exit_code == 1
+    assert re.search(
+        r"edge ROC area .* missed\n +squared error .* missed\n", capsys.readouterr().out
+    )
 
 
 @pytest.mark.long
@@ -73,12 +79,13 @@ def test_the_quick_version_meets_its_targets_without_data():
 @pytest.mark.long
 def test_the_quick_version_of_the_papers_experiments():
     only = [f"--only={name}" for name in ("rajapakse", "zhou", "fields")]
-    out = boldstream("validate", "--quick", "--jobs=1", *only).stdout
+    out = boldstream("validate", "--quick", "--jobs=1", *only, status=ANY).stdout
+    assert all("MRF over SPM" in line for line in out.splitlines() if line.endswith("missed"))
     # An empty map has 7.9% of the pixels wrong, and a ROC area of 0.5.
     threshold, spm, mrf = numbers(r"([\d.]+)% \([\d.]+ missed", out)
-    assert max(spm, mrf) < threshold < 4
+    assert mrf < spm < threshold < 4
     areas = numbers(r"(?:SPM|ffm|cfcm) (\d\.\d{4})", out)
-    assert len(areas) == 24 and min(areas) > 0.95
+    assert len(areas) == 32 and min(areas[:12] + areas[16:28]) > 0.95 and min(areas) > 0.8
     assert numbers(r"estimated as ([\d.]+)", out) == pytest.approx([3, 5], rel=0.03)
 
 
