@@ -185,7 +185,7 @@ def _table_one(seed: tuple[int, int]) -> F64:
             for each in (both_tails, z)
         ]
     )
-    return 100 * np.stack([active & ~found, found & ~active], axis=2).mean(axis=-1, dtype=float)
+    return np.asarray(100 * np.stack([active & ~found, found & ~active], axis=2).mean(axis=-1))
 
 
 def _group_study(snr: float, smooth: bool, seed: int) -> dict[str, tuple[float, float]]:
