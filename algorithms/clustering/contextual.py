@@ -66,7 +66,7 @@ class Clusterer:
         self.lattice = lattice
         self.s = float(s)
         self._z = np.full(lattice.size, -np.inf, dtype)
-        self._work = np.zeros((5, lattice.size), np.uint8)
+        self._work = np.zeros((3, lattice.size), np.uint8)
         self._result = 0
 
     def load(self, z: NDArray[Any]) -> None:
@@ -90,9 +90,9 @@ class Clusterer:
         """The active voxels, and for each of them the ``z'`` that the last cycle thresholded."""
         active = self.active(threshold)
         places = self.lattice.places[active]
-        sums, plane = self._work[4], self.lattice.plane
-        before = self._work[1 - self._result]
-        neighbours = sums[places - plane] + sums[places] + sums[places + plane] - before[places]
+        before, grid = self._work[1 - self._result], self.lattice
+        around = (np.indices((3, 3, 3)).reshape(3, -1).T - 1) @ (1, grid.row, grid.plane)
+        neighbours = before[places[:, None] + around[around != 0]].sum(axis=1)
         boost = threshold / self.s * (neighbours - 13.0)
         return active, (self._z[places] + boost).astype(np.float32)
 
@@ -121,7 +121,7 @@ class Screen:
         self._z = to_z((np.arange(2 * _ZERO, dtype=np.float32) - _ZERO + 1.01) / _FINE)
         self._z[-1] = np.inf
         self._needs = np.empty(len(self._z), np.uint8)
-        self._work = np.zeros((5, lattice.size), np.uint8)
+        self._work = np.zeros((3, lattice.size), np.uint8)
         self._work[2] = _NEVER
         self._threshold: float | None = None
 
@@ -154,12 +154,6 @@ def _scatter(values: NDArray[Any], places: NDArray[np.uint32], box: NDArray[Any]
 
 
 @exact_kernel
-def _add_three(a: Bytes, b: Bytes, c: Bytes, out: Bytes) -> None:
-    for i in range(len(out)):
-        out[i] = a[i] + b[i] + c[i]
-
-
-@exact_kernel
 def _needed(z: NDArray[Any], threshold: float, s: float, need: Bytes) -> None:
     """Turn each z into the number of active neighbours that it needs."""
     kind = z.dtype.type  # single precision does twice as many voxels at once
@@ -175,43 +169,64 @@ def _needed(z: NDArray[Any], threshold: float, s: float, need: Bytes) -> None:
 
 
 @exact_kernel
+def _in_plane(state: Bytes, start: int, row: int, line: Bytes, out: Bytes) -> None:
+    """Each voxel's sum over the 9 around it, for the plane that begins at ``start``."""
+    # With unsigned indices, the loops need not allow for negative ones and so vectorise.
+    first, one, step = np.uint64(start - row), np.uint64(1), np.uint64(row)
+    for i in range(np.uint64(len(line))):
+        line[i] = state[first + i - one] + state[first + i] + state[first + i + one]
+    for i in range(np.uint64(len(out))):
+        out[i] = line[i] + line[i + step] + line[i + step + step]
+
+
+@exact_kernel
 def _decide(
-    below: Bytes, level: Bytes, above: Bytes, need: Bytes, now: Bytes, older: Bytes
+    below: Bytes, level: Bytes, above: Bytes, start: int, need: Bytes, now: Bytes, older: Bytes
 ) -> tuple[int, int, int]:
-    """Overwrite the older state with the next; say if it has voxels, and differs from either."""
+    """Put a plane's next state over its older; say if it has voxels, and differs from either."""
     some = moved = fresh = np.uint8(0)
-    for i in range(len(need)):
-        neighbours = np.uint8(below[i] + level[i] + above[i] - now[i])
-        state = np.uint8(neighbours >= need[i])
+    first = np.uint64(start)
+    for i in range(np.uint64(len(level))):
+        neighbours = np.uint8(below[i] + level[i] + above[i] - now[first + i])
+        state = np.uint8(neighbours >= need[first + i])
         some = np.uint8(some | state)
-        moved = np.uint8(moved | (state ^ now[i]))
-        fresh = np.uint8(fresh | (state ^ older[i]))
-        older[i] = state
+        moved = np.uint8(moved | (state ^ now[first + i]))
+        fresh = np.uint8(fresh | (state ^ older[first + i]))
+        older[first + i] = state
     return int(some), int(moved), int(fresh)
 
 
 @exact_kernel
 def _cluster(row: int, plane: int, work: Bytes) -> tuple[int, int]:
     """From the needs in ``work[2]``: whether anything is active, and the row that holds it."""
-    need, line, square = work[2], work[3], work[4]
-    size, now = len(need), 0
-    for start in (work[0], work[1]):
-        for i in range(size):
-            start[i] = need[i] <= 13  # which is to say that z is over the threshold
+    state, older, need = work[0], work[1], work[2]
+    for i in range(len(need)):
+        state[i] = older[i] = need[i] <= 13  # which is to say that z is over the threshold
+    margin = row + 1
+    last = (len(need) - 2 * margin) // plane - 1  # this plane and the first are border
+    # Going plane by plane keeps the sums in the first-level cache.
+    line, sums = np.empty(plane + 2 * row, np.uint8), np.empty((3, plane), np.uint8)
+    below, level, above = sums[0], sums[1], sums[2]
+    flags = np.zeros((5, last + 2), np.uint8)
+    some, some_older, moved, fresh, due = flags[0], flags[1], flags[2], flags[3], flags[4]
     # Symmetric weights make every such iteration end in a fixed point or a two-cycle.
+    cycles = 0
     while True:
-        state = work[now]
-        _add_three(state[:-2], state[1:-1], state[2:], line[1:-1])
-        _add_three(line[: -2 * row], line[row:-row], line[2 * row :], square[row:-row])
-        end = size - plane
-        some, moved, fresh = _decide(
-            square[: end - plane],
-            square[plane:end],
-            square[2 * plane :],
-            need[plane:end],
-            state[plane:end],
-            work[1 - now][plane:end],
-        )
-        now = 1 - now
-        if not (some and moved and fresh):
-            return some, now
+        # Where all is as it was two cycles ago, the older state is the next one already.
+        for p in range(1, last):
+            due[p] = 1 if cycles < 2 else fresh[p - 1] | fresh[p] | fresh[p + 1]
+        above[:] = 0
+        for p in range(last):
+            below, level, above = level, above, below
+            if p + 1 == last:
+                above[:] = 0
+            elif due[p] | due[p + 1] | due[p + 2]:
+                _in_plane(state, margin + (p + 1) * plane, row, line, above)
+            fresh[p] = 0
+            if due[p]:
+                some_older[p], moved[p], fresh[p] = _decide(
+                    below, level, above, margin + p * plane, need, state, older
+                )
+        state, older, some, some_older, cycles = older, state, some_older, some, cycles + 1
+        if not (some.any() and moved.any() and fresh.any()):
+            return int(some.any()), cycles % 2

@@ -127,7 +127,7 @@ class Mapper:
     ) -> None:
         """Fit a volume of a run of ``planned`` volumes. ``lost`` voxels get no statistic."""
         self.model.update(index, values, confounds, lost)
-        self._statistics = {name: self.model.statistic(c) for name, c in self.contrasts.items()}
+        self._statistics = self.model.statistics(self.contrasts.values())
         self._tier.add(index, values, confounds, lost)
         for name, real in self._statistics.items():
             if real is not None and self._search is not None:

@@ -1,6 +1,7 @@
 """Null maps, drawn from the pool of surrogate regressors."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from boldstream.algorithms.glm.fixed_effects import picked
 from boldstream.algorithms.glm.tails import KNOTS, exact_z, interpolate
 
 _CHUNK = 1024
+_LOT = 1000  # surrogates that are drawn at a time
 _MANY = 1e6  # degrees of freedom
 
 
@@ -66,9 +68,8 @@ class NullMaps:
     def scores(self, numbers: Ints, within: Bools) -> Iterator[tuple[int, F32]]:
         """These surrogates' scores, 0 outside ``within``. A number always names the same one."""
         pool, q = len(self._pool), len(self._parts)
-        draws = np.random.default_rng(2).random((numbers.max() + 1, pool + 2 * q))[numbers]
-        picks = np.argsort(draws[:, :pool], axis=1)[:, : 2 * q].copy()
-        mix = np.repeat(np.eye(q), 2, axis=1) * np.where(draws[:, None, pool:] < 0.5, -1.0, 1.0)
+        picks, mix = _draws(int(numbers.max()) // _LOT + 1, pool, q)
+        picks, mix = picks[numbers], mix[numbers]
         along = mix @ self._overlap[picks]
         covariance = mix @ self._gram[picks[:, :, None], picks[:, None, :]] @ mix.mT
         covariance += along @ along.mT + 1e-9 * np.eye(q)
@@ -80,11 +81,27 @@ class NullMaps:
             yield int(number), root
 
 
+@lru_cache(maxsize=8)
+def _draws(lots: int, pool: int, q: int) -> tuple[Ints, F64]:
+    """For each surrogate, its regressors in the pool and the signs with which they are paired."""
+    draws = np.random.default_rng(2).random((lots * _LOT, pool + 2 * q))
+    signs = np.where(draws[:, None, pool:] < 0.5, -1.0, 1.0)
+    return np.argsort(draws[:, :pool], axis=1)[:, : 2 * q].copy(), np.repeat(
+        np.eye(q), 2, 1
+    ) * signs
+
+
 @kernel
 def _mix(
     pool: F32, picks: Ints, mix: F32, own: F32, along: F32, is_f: bool, within: Bools, root: F32
 ) -> None:
     """One surrogate's score; for an F contrast, the length of its scores."""
+    if not is_f:  # the usual case takes one pass
+        a, b, c = pool[picks[0]], pool[picks[1]], own[0]
+        x, y, z = mix[0, 0], mix[0, 1], along[0, 0]
+        for v in range(len(root)):
+            root[v] = (x * a[v] + y * b[v] + z * c[v]) * np.float32(within[v])
+        return
     score = np.empty(_CHUNK, np.float32)
     for start in range(0, len(root), _CHUNK):
         out, inside = root[start : start + _CHUNK], within[start:]
@@ -102,6 +119,6 @@ def _mix(
                 for v in range(len(out)):
                     score[v] += weight * values[v]
             for v in range(len(out)):
-                out[v] += score[v] * score[v] if is_f else score[v]
+                out[v] += score[v] * score[v]
         for v in range(len(out)):
-            out[v] = (np.sqrt(out[v]) if is_f else out[v]) * np.float32(inside[v])
+            out[v] = np.sqrt(out[v]) * np.float32(inside[v])

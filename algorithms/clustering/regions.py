@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
 from boldstream.algorithms.core.jit import kernel
@@ -17,6 +16,7 @@ class Regions:
     members: Ints  # the active voxels' positions in the lattice
     labels: Ints  # the row to which each member belongs
     sizes: Ints
+    tops: Ints  # the position of its highest voxel
     peaks: F32
     peak_mm: F64
     centroid_mm: F64
@@ -33,10 +33,7 @@ def label(lattice: Lattice, members: Ints) -> Ints:
 
 def with_rim(lattice: Lattice, marked: Bools) -> Bools:
     """The marked voxels, and those that share a face with one."""
-    if not marked.any():
-        return marked
-    rimmed: Bools = lattice.take(ndimage.binary_dilation(lattice.image(marked)))
-    return rimmed
+    return _rim(marked, lattice.places, lattice.size, lattice.row, lattice.plane)
 
 
 def holding(lattice: Lattice, active: Bools, marked: Bools) -> Bools:
@@ -60,10 +57,21 @@ def find_regions(lattice: Lattice, active: Bools, z: F32, affine: F64) -> Region
         members,
         np.argsort(order)[labels],
         sizes,
+        tops,
         z[tops],
         lattice.coordinates(tops) @ affine[:3, :3].T + affine[:3, 3],
         totals[order] / sizes[:, None] @ affine[:3, :3].T + affine[:3, 3],
     )
+
+
+@kernel
+def _rim(marked: Bools, places: Ints, size: int, row: int, plane: int) -> Bools:
+    box = np.zeros(size, np.bool_)
+    for v in range(len(places)):
+        if marked[v]:
+            for step in (0, -1, 1, -row, row, -plane, plane):
+                box[places[v] + step] = True
+    return box[places]
 
 
 @kernel

@@ -27,10 +27,10 @@ def beside(own: Callable[[], Result], other: Job, voxels: int) -> Result:
         finish()
 
 
-def in_halves(job: Callable[[int, int], object], voxels: int) -> None:
-    """Call ``job(start, stop)`` for ranges that together cover the voxels."""
-    if voxels < _WORTH_SHARING:
+def in_halves(job: Callable[[int, int], object], voxels: int, maps: int = 1) -> None:
+    """Call ``job(start, stop)`` for ranges that together cover the voxels of so many maps."""
+    if maps * voxels < _WORTH_SHARING:
         job(0, voxels)
     else:
         middle = voxels // 2048 * 1024
-        beside(partial(job, middle, voxels), partial(job, 0, middle), voxels)
+        beside(partial(job, middle, voxels), partial(job, 0, middle), maps * voxels)

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from boldstream.algorithms.core.arrays import F32, F64
 from boldstream.algorithms.core.jit import kernel
-from boldstream.algorithms.core.lattice import Lattice
+from boldstream.algorithms.core.lattice import Lattice, gather
 
 FWHM = float(np.sqrt(8 * np.log(2)))  # of a Gaussian, in standard deviations
 _REACH = 2.6  # standard deviations; beyond that a weight is under 4%
@@ -76,16 +76,24 @@ class WideMean:
         occupied = np.zeros(places.max(axis=0) + 1, bool)
         occupied[*places.T] = True
         cells = Lattice(occupied)
-        self._cell = cells.image(np.arange(cells.count))[*places.T]
+        self._cell = cells.image(np.arange(cells.count, dtype=np.uint32))[*places.T]
+        self._cells = cells.count
         self._blur = Blur(cells, _CELL * voxel_mm, fwhm_mm)
         self._counts = self._sums(np.ones(lattice.count, np.float32))
 
     def __call__(self, values: F32) -> F32:
-        means: F32 = (self._sums(values) / self._counts)[self._cell]
-        return means
+        return gather(self._sums(values) / self._counts, self._cell)
 
     def _sums(self, values: F32) -> F32:
-        return self._blur(np.bincount(self._cell, values).astype(np.float32))
+        return self._blur(_totals(values, self._cell, self._cells))
+
+
+@kernel
+def _totals(values: F32, cell: NDArray[np.uint32], cells: int) -> F32:
+    totals = np.zeros(cells)
+    for v in range(len(values)):
+        totals[cell[v]] += values[v]
+    return totals.astype(np.float32)
 
 
 @kernel

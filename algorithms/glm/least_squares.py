@@ -8,8 +8,10 @@ to the residual sum of squares.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from boldstream.algorithms.core.arrays import F32, F64, Ints
 from boldstream.algorithms.core.jit import kernel
@@ -81,10 +83,11 @@ class Projections:
         in_halves(partial(_apply, *turns, self._bounds, self._z, residuals), len(values))
         return residuals
 
-    def along(self, directions: F64) -> F64:
+    def along(self, directions: F64, dtype: type[np.floating[Any]] = np.float64) -> NDArray[Any]:
         """``w . Q'y`` for directions ``[groups, q, columns]``, as ``[q, series]``."""
-        out = np.zeros((directions.shape[1], self._z.shape[1]))
-        _combine(np.ascontiguousarray(directions), self._bounds, self._z, out)
+        out = np.empty((directions.shape[1], self._z.shape[1]), dtype)
+        job = partial(_combine, np.ascontiguousarray(directions), self._bounds, self._z, out)
+        in_halves(job, out.shape[1], len(out))
         return out
 
     def at(self, direction: F64, series: Ints) -> F64:
@@ -148,18 +151,24 @@ def _apply(cosines: F64, sines: F64, bounds: Ints, z: F64, y: F64, first: int, e
 
 
 @kernel
-def _combine(directions: F64, bounds: Ints, z: F64, out: F64) -> None:
+def _combine(
+    directions: F64, bounds: Ints, z: F64, out: NDArray[Any], first: int, end: int
+) -> None:
+    total = np.empty(_CHUNK)
     for g in range(len(bounds) - 1):
-        for start in range(bounds[g], bounds[g + 1], _CHUNK):
-            stop = min(start + _CHUNK, bounds[g + 1])
+        for start in range(max(bounds[g], first), min(bounds[g + 1], end), _CHUNK):
+            stop = min(start + _CHUNK, bounds[g + 1], end)
             for i in range(len(out)):
-                total = out[i, start:stop]
+                total[:] = 0.0
                 for j in range(len(z)):
                     weight = directions[g, i, j]
                     if weight != 0.0:
                         kept = z[j, start:stop]
-                        for v in range(len(total)):
+                        for v in range(len(kept)):
                             total[v] += weight * kept[v]
+                result = out[i, start:stop]
+                for v in range(len(result)):
+                    result[v] = total[v]
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The voxelwise model of a run."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -139,19 +139,29 @@ class RecursiveGlm:
 
     def statistic(self, contrast: Contrast) -> Statistic | None:
         """The contrast's maps, or None while it cannot be estimated."""
-        if (found := self._filters(contrast)) is None:
-            return None
-        directions, weights, variance = found
-        dof = self.noise.effective_dof(weights)
-        parts = self._voxels.along(directions).astype(np.float32)
-        precision = self.noise.precision(weights)
-        scores = parts * precision
-        if contrast.is_f:
-            z = to_z(np.sqrt((scores**2).mean(axis=0)), dof, len(scores))
-        else:
-            z = to_z(scores[0], dof)
-        axes = directions[self._middle]
-        return Statistic(z, scores, parts, precision, dof, contrast.is_f, axes, weights, variance)
+        return self.statistics([contrast])[contrast.name]
+
+    def statistics(self, contrasts: Collection[Contrast]) -> dict[str, Statistic | None]:
+        """`statistic` for several, by name. They share the costly work on the noise model."""
+        found: dict[str, Statistic | None] = dict.fromkeys(c.name for c in contrasts)
+        filters = [(c, each) for c in contrasts if (each := self._filters(c)) is not None]
+        if not filters:
+            return found
+        all_parts = self._voxels.along(np.concatenate([f[0] for _, f in filters], 1), np.float32)
+        precisions, end = self.noise.precision(np.vstack([f[1] for _, f in filters])), 0
+        for contrast, (directions, weights, variance) in filters:
+            rows = slice(end, end := end + len(weights))
+            parts, precision = all_parts[rows], precisions[rows]
+            scores, dof = parts * precision, self.noise.effective_dof(weights)
+            if contrast.is_f:
+                z = to_z(np.sqrt((scores**2).mean(axis=0)), dof, len(scores))
+            else:
+                z = to_z(scores[0], dof)
+            axes = directions[self._middle]
+            found[contrast.name] = Statistic(
+                z, scores, parts, precision, dof, contrast.is_f, axes, weights, variance
+            )
+        return found
 
     def autocorrelation(self, contrast: Contrast) -> F64 | None:
         """The `Statistic.autocorrelation` alone, which takes no work on the voxels."""
@@ -183,7 +193,7 @@ class RecursiveGlm:
         known = (precision > 0) & (mean > 0)
         percent = 100 / np.where(known, mean, np.inf)
         error = percent * np.repeat(lengths, self._slice_sizes) / np.where(known, precision, 1)
-        effect = percent * self._voxels.along(directions)[0].astype(np.float32)
+        effect = percent * self._voxels.along(directions, np.float32)[0]
         return Estimate(effect, error, real.z, real.dof)
 
     def probe(self, count: int) -> Projections:

@@ -31,7 +31,7 @@ class NoiseModel:
         _pool(ones, lattice.short_places, lattice.row, lattice.plane, self._boxes[0], ones)
         self._bias = np.zeros((order + 1, order + 1))
         self._dof = 0
-        self._shrunk: tuple[F32, float] | None = None
+        self._shrunk: tuple[F32, float, float] | None = None
         self._silent = np.zeros(lattice.count, bool)
 
     def add(self, residuals: F64) -> None:
@@ -59,7 +59,7 @@ class NoiseModel:
                 np.ascontiguousarray(2 * weights, np.float32),
                 out,
             )
-            in_halves(variances, self._lattice.count)
+            in_halves(variances, self._lattice.count, len(weights))
         else:
             out[:] = self._squares / self._dof
         _invert_roots(out, self._silent)
@@ -69,8 +69,7 @@ class NoiseModel:
         """Degrees of freedom less what correlation, and estimating it, cost (Worsley 2005)."""
         if not self.order:
             return float(self._dof)
-        correlations, roughness = self._correlations()
-        colour = float((correlations.mean(axis=1) ** 2).sum())
+        _, roughness, colour = self._correlations()
         spread = float((weights[:, 1 : self.order + 1] ** 2).sum(axis=1).mean())
         return self._dof / (1 + 2 * (1 - roughness) * colour + 2 * roughness * spread)
 
@@ -95,10 +94,11 @@ class NoiseModel:
         other._dof, other._shrunk = self._dof + len(parts), None
         return other
 
-    def _correlations(self) -> tuple[F32, float]:
+    def _correlations(self) -> tuple[F32, float, float]:
         """Each voxel's own estimate, drawn to its neighbours' as far as they differ by chance.
 
-        Also its sampling variance, in units of an estimate from the voxel alone.
+        Also its sampling variance, in units of an estimate from the voxel alone, and the sum of
+        the squares of its means.
         """
         if self._shrunk is None:
             grid = self._lattice
@@ -116,7 +116,8 @@ class NoiseModel:
             # Less scatter than chance means that neighbours share their noise, and their error.
             pooled = max(_POOLED_VARIANCE, 1 - scatter)
             add_scaled(local.ravel(), np.float32(trust), own.ravel())
-            self._shrunk = local, trust**2 + pooled * (1 - trust**2)
+            colour = float((local.mean(axis=1) ** 2).sum())
+            self._shrunk = local, trust**2 + pooled * (1 - trust**2), colour
         return self._shrunk
 
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from itertools import repeat
+from typing import Any, cast
 
 import numpy as np
 from nibabel.affines import voxel_sizes
@@ -34,6 +35,7 @@ from boldstream.algorithms.preprocessing.preprocessor import (
     PreprocessingSettings,
     Preprocessor,
 )
+from boldstream.service.pipeline.anatomy.names import Parcellation, RegionNamer
 from boldstream.service.pipeline.confounds import ConfoundTable
 from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.protocols.schema import Design, Protocol
@@ -96,6 +98,7 @@ class Analysis:
         self.geometry, self.setup, self.complain = geometry, setup, complain
         self.warn, self.defer = warn, defer
         self.events: list[Event] = []
+        self._namer: RegionNamer | None = None
         self.last_outputs: Mapping[str, float | None] = {}
         protocol, inner = setup.protocol, geometry.inner
         self.protocol, self.reference = protocol, reference
@@ -196,12 +199,18 @@ class Analysis:
 
     def table(self, name: str, found: ContrastMap) -> list[Region]:
         """A map's largest regions, confirmed first."""
-        affine = self.geometry.affine
-        return [
-            row
-            for tier, regions, means in self._regions_by_tier(name, found)
-            for row in listed_regions(regions, tier, affine, LISTED, means)
-        ]
+        rows = []
+        for tier, regions, means in self._regions_by_tier(name, found):
+            labels = self._namer.labels(regions, LISTED) if self._namer else None
+            rows += listed_regions(regions, tier, self.geometry.affine, LISTED, means, None, labels)
+        return rows
+
+    def name_by(self, parcellation: Parcellation | None) -> None:
+        """Give the regions in `table` their names from this, if it has any."""
+        if parcellation is None or parcellation.structures is None:
+            self._namer = None
+        elif self._namer is None or self._namer.parcellation is not parcellation:
+            self._namer = RegionNamer(parcellation, self.lattice, self.geometry.inner.affine)
 
     def final_table(self, name: str, found: ContrastMap) -> Callable[[], list[Region]]:
         """A job for any thread that lists all of a map's regions, with their p-values."""
@@ -311,24 +320,17 @@ def listed_regions(
     most: int | None,
     means: F64 | None = None,
     p: F64 | None = None,
+    labels: Sequence[str | None] | None = None,
 ) -> list[Region]:
     """The ``most`` largest, as messages have them."""
     voxel_mm3 = abs(float(np.linalg.det(affine[:3, :3])))
+    columns = regions.sizes, regions.peaks, regions.peak_mm, regions.centroid_mm, means, p
+    rows = zip(
+        *(repeat(None) if column is None else column[:most].tolist() for column in columns),
+        labels or repeat(None),
+        strict=False,
+    )
     return [
-        Region(
-            tier,
-            size,
-            size * voxel_mm3,
-            float(regions.peaks[row]),
-            _point(regions.peak_mm[row]),
-            _point(regions.centroid_mm[row]),
-            None if means is None else float(means[row]),
-            None if p is None else float(p[row]),
-        )
-        for row, size in enumerate(regions.sizes[:most].tolist())
+        Region(tier, size, size * voxel_mm3, z, tuple(at), tuple(centre), mean, chance, label=name)
+        for size, z, at, centre, mean, chance, name in cast(Iterator[Any], rows)
     ]
-
-
-def _point(mm: F64) -> tuple[float, float, float]:
-    x, y, z = mm.tolist()
-    return x, y, z

@@ -96,17 +96,18 @@ class Run:
         self, volume: Volume, arrived: float | None = None
     ) -> Iterator[Feedback | Map | Pooled]:
         """A volume's feedback and maps, each once ready. ``arrived`` is a `perf_counter` time."""
-        pipeline, parcellation = self._pipeline, self.parcellation
-        named = parcellation.named if parcellation else lambda found: found
+        pipeline = self._pipeline
+        if pipeline.analysis:
+            pipeline.analysis.name_by(self.parcellation)
         self._arrived, self._maps, self._pooled = arrived or perf_counter(), {}, []
         if arrived:  # a volume from the journal says nothing about the scan's clock
             self.arrival = volume.index, arrived
         for found in pipeline.analyse(volume):
             if isinstance(found, Map):
-                found = self._maps[found.contrast] = named(found)
+                self._maps[found.contrast] = found
             yield found
         for name in pipeline.pooled:
-            both = named(pipeline.map(name, pooled=True))
+            both = pipeline.map(name, pooled=True)
             self._pooled.append(Pooled(self.name, volume.index, pipeline.earlier.ids, both))
             yield self._pooled[-1]
 

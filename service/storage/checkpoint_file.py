@@ -5,6 +5,7 @@ It is only a cache of what the journal holds, so no other version of the code ev
 
 import hashlib
 import math
+import sys
 import zlib
 from collections.abc import Iterator
 from functools import cache
@@ -16,34 +17,31 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-import boldstream.algorithms
-import boldstream.service
-import boldstream.streaming
 from boldstream.service.storage.object_state import State, StateError
 
 
-class _Layout(msgspec.Struct):
+class _Outline(msgspec.Struct):
     tree: Any
     arrays: list[tuple[str, tuple[int, ...], bool]]  # type, shape, and whether in Fortran's order
-    parts: list["_Layout"]
+    parts: list["_Outline"]
 
 
 @cache
 def code_version() -> bytes:
     """Changes with any change to our code. Ask at the start, before an upgrade replaces it."""
     digest = hashlib.sha256(f"{np.__version__} {numba.__version__}".encode())
-    for package in (boldstream.algorithms, boldstream.service, boldstream.streaming):
-        for path in sorted(Path(package.__path__[0]).rglob("*.py")):
+    for part in ("algorithms", "service", "streaming"):
+        for path in sorted(Path(sys.modules[f"boldstream.{part}"].__path__[0]).rglob("*.py")):
             digest.update(path.read_bytes())
     return b"boldstream checkpoint %s\n" % digest.hexdigest().encode()
 
 
 def write_checkpoint(path: Path, label: bytes, state: State) -> None:
     """``label`` says what the state is of. Arrays are let go of as they are written."""
-    layout, checksum = msgspec.msgpack.encode(_layout(state)), 0
+    outline, checksum = msgspec.msgpack.encode(_outline(state)), 0
     with path.open("wb") as file:
         file.write(code_version())
-        for part in _parts([label, layout], state):
+        for part in _parts([label, outline], state):
             checksum = zlib.crc32(part, checksum)
             file.write(part)
         file.write(checksum.to_bytes(4))
@@ -55,9 +53,9 @@ def read_checkpoint(path: Path) -> tuple[bytes, State]:
         if file.read(len(code_version())) != code_version():
             raise StateError("another version wrote it")
         source = _CheckedReader(file, path.stat().st_size)
-        label, layout = (source.take(int.from_bytes(source.take(8))).tobytes() for _ in range(2))
+        label, outline = (source.take(int.from_bytes(source.take(8))).tobytes() for _ in range(2))
         try:
-            state = source.state(msgspec.msgpack.decode(layout, type=_Layout))
+            state = source.state(msgspec.msgpack.decode(outline, type=_Outline))
         except (msgspec.DecodeError, TypeError, ValueError, SyntaxError):
             raise StateError("it is damaged") from None
         if file.read(5) != source.checksum.to_bytes(4):
@@ -65,9 +63,9 @@ def read_checkpoint(path: Path) -> tuple[bytes, State]:
     return label, state
 
 
-def _layout(state: State) -> _Layout:
+def _outline(state: State) -> _Outline:
     arrays = [(a.dtype.str, a.shape, not a.flags.c_contiguous) for a in state.arrays]
-    return _Layout(state.tree, arrays, [_layout(part) for part in state.parts])
+    return _Outline(state.tree, arrays, [_outline(part) for part in state.parts])
 
 
 def _parts(texts: list[bytes], state: State) -> Iterator[bytes | memoryview]:
@@ -92,9 +90,9 @@ class _CheckedReader:
         self.checksum = zlib.crc32(content.data, self.checksum)
         return content
 
-    def state(self, layout: _Layout) -> State:
+    def state(self, outline: _Outline) -> State:
         arrays = []
-        for kind, shape, is_fortran in layout.arrays:
+        for kind, shape, is_fortran in outline.arrays:
             flat = self.take(np.dtype(kind).itemsize * math.prod(shape)).view(kind)
             arrays.append(flat.reshape(shape, order="F" if is_fortran else "C"))
-        return State(layout.tree, arrays, [self.state(part) for part in layout.parts])
+        return State(outline.tree, arrays, [self.state(part) for part in outline.parts])

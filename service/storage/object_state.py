@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from functools import partial
+from types import GenericAlias
 from typing import Any
 
 import msgspec
@@ -182,7 +183,7 @@ class _Restorer:
         if node[0] == "plain":
             return list(node[1])
         if node[0] == "rows":
-            return msgspec.msgpack.decode(node[2], type=list[_class(node[1])])  # type: ignore[misc]
+            return list(msgspec.msgpack.decode(node[2], type=GenericAlias(list, _class(node[1]))))
         own = iter(own if isinstance(own, list | tuple | deque) else ())
         return [self.value(each, next(own, None)) for each in node[1]]
 

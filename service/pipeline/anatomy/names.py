@@ -3,15 +3,15 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from msgspec.structs import replace
 
 from boldstream.algorithms.anatomy import laterality as sides
 from boldstream.algorithms.anatomy.epi_fit import TurnedHeadError, check_coverage, fit_epi
-from boldstream.algorithms.clustering.regions import find_regions
-from boldstream.algorithms.core.arrays import F64, Bools, Ints
+from boldstream.algorithms.clustering.regions import Regions, find_regions
+from boldstream.algorithms.core.arrays import F64, Bools
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.core.resampling import Image, Mapping, moved
 from boldstream.algorithms.errors import InputError
@@ -26,6 +26,7 @@ _SIDES = ("left", "right", "midline")
 _TIER_BITS = {"provisional": 1, "confirmed": 2}
 _WORTH_NAMING = 0.15  # of a region's voxels
 _MOST_NAMES = 4
+_CODES = 3 * len(ATLAS) + 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ class Parcellation:
         """A map in the run's space, with a label for each of its regions."""
         if self.structures is None or not found.regions:
             return found
-        lattice, codes = self._codes(found)
+        namer = RegionNamer(self, lattice := Lattice(found.brain_mask), found.affine)
         named = list(found.regions)
         for tier, bit in _TIER_BITS.items():
             if not (rows := [n for n, each in enumerate(found.regions) if each.tier == tier]):
@@ -74,16 +75,13 @@ class Parcellation:
             regions = find_regions(
                 lattice, found.brain_tiers & bit > 0, found.brain_z, found.affine
             )
-            order = np.argsort(regions.labels, kind="stable")
-            members, ends = regions.members[order], np.cumsum(regions.sizes)
+            labels = namer.labels(regions, len(regions.sizes))
             for row in rows:
                 region = found.regions[row]
                 gaps = np.abs(regions.centroid_mm - region.centroid_mm).sum(axis=1)
                 gaps += np.abs(regions.sizes - region.voxels)
                 if len(gaps) and gaps[own := gaps.argmin()] < 0.1:
-                    voxels = members[ends[own] - region.voxels : ends[own]]
-                    peak = int(codes[voxels[found.brain_z[voxels].argmax()]])
-                    named[row] = replace(region, label=_label(codes[voxels], peak))
+                    named[row] = replace(region, label=labels[own])
         return replace(found, regions=named)
 
     def laterality(self, found: Map) -> list[Laterality]:
@@ -114,33 +112,38 @@ class Parcellation:
             if index
         ]
 
-    @cached_property
-    def _latest(self) -> dict[bytes, tuple[Lattice, Ints]]:
-        return {}
 
-    def _codes(self, found: Map) -> tuple[Lattice, Ints]:
-        """A map's voxels, and for each three times its structure plus its place in `_SIDES`."""
-        key = found.inside.tobytes() + found.affine.tobytes()
-        if (known := self._latest.get(key)) is None:
-            assert self.structures is not None and self.midline is not None
-            lattice = Lattice(found.brain_mask)
-            places = moved(
-                found.affine, lattice.coordinates(np.arange(lattice.count)).astype(float)
-            )
-            right = sides.to_the_right(self.midline, places)
-            side = np.where(np.abs(right) <= sides.MIDLINE_MM, 2, right > 0)
-            known = lattice, 3 * self.structures.at(places, order=0).astype(np.int64) + side
-            if len(self._latest) > 3:
-                self._latest.clear()
-            self._latest[key] = known
-        return known
+class RegionNamer:
+    """Names regions on one lattice, from a parcellation that has structures."""
+
+    def __init__(self, parcellation: Parcellation, lattice: Lattice, affine: F64) -> None:
+        self.parcellation = parcellation
+        structures, midline = parcellation.structures, parcellation.midline
+        assert structures is not None and midline is not None
+        places = moved(affine, lattice.coordinates(np.arange(lattice.count)).astype(float))
+        right = sides.to_the_right(midline, places)
+        side = np.where(np.abs(right) <= sides.MIDLINE_MM, 2, right > 0)
+        # Three times each voxel's structure, plus its place in `_SIDES`.
+        self._codes = (3 * structures.at(places, order=0).astype(int) + side).astype(np.int16)
+
+    def labels(self, regions: Regions, most: int) -> list[str | None]:
+        """Those of the ``most`` largest regions."""
+        peaks = self._codes[regions.tops[:most]].tolist()
+        places = regions.labels * _CODES + self._codes[regions.members]
+        counts = np.bincount(places, minlength=len(peaks) * _CODES).astype(np.int32)
+        return [
+            _label(counts[row * _CODES : (row + 1) * _CODES].tobytes(), peak)
+            for row, peak in enumerate(peaks)
+        ]
 
 
-def _label(codes: Ints, peak: int) -> str | None:
+@lru_cache(maxsize=1024)  # most regions are as they were a volume ago
+def _label(voxels_by_code: bytes, peak: int) -> str | None:
     """Name the structures that hold much of a region, the one at its peak first."""
-    counts = np.bincount(codes, minlength=3 * len(ATLAS) + 3)
+    counts = np.frombuffer(voxels_by_code, np.int32).copy()
+    voxels = counts.sum()
     counts[:3] = 0
-    if 2 * counts.sum() < len(codes):
+    if 2 * counts.sum() < voxels:
         return None
     if 2 * counts[2::3].sum() < counts.sum():  # the region has a side, or two
         counts[2::3] = 0
