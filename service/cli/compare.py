@@ -1,5 +1,6 @@
 """boldstream compare"""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +9,8 @@ from typer import Argument, Option
 from boldstream.algorithms.errors import InputError
 from boldstream.service.cli.fusion import LandmarksT1, keep_inputs, print_fit
 from boldstream.service.cli.output import plain
+
+log = logging.getLogger(__name__)
 
 _MOST_RUNS = 64
 
@@ -41,6 +44,7 @@ def compare(
     import numpy as np
 
     from boldstream.algorithms.detectors import DETECTORS
+    from boldstream.algorithms.fusion.markers import LANDMARKS, marker_key
     from boldstream.service.inputs.settings import require
     from boldstream.service.results.compare.comparison import Comparison
     from boldstream.service.results.compare.points import read_points
@@ -51,13 +55,20 @@ def compare(
         raise InputError(f"give 2 to {_MOST_RUNS} runs, or one run and --points")
     if (t1 or frame) and not landmarks:
         raise InputError("--t1 and --frame need --landmarks")
-    tables = [*out.glob("contrast-*_points.tsv"), *out.glob("contrast-*_centroids.tsv")]
+    folder = out.resolve()
+    tables = [*folder.glob("contrast-*_points.tsv"), *folder.glob("contrast-*_centroids.tsv")]
     keep_inputs(tables, [points, landmarks])
-    if (out / FILE).exists():
+    if (folder / FILE).exists():
         raise InputError(f"--out {out}: holds a run; give another folder")
     if detector := detector and detector.lower():
         require(detector, DETECTORS, "detector")
     places = read_points(points) if points and not landmarks else None
+    if places and set(LANDMARKS) <= set(map(marker_key, places[0])):
+        log.warning(
+            "%s has a nasion and ears, but is read as the first run's RAS+ mm; if it is in head "
+            "coordinates, give --landmarks",
+            plain(str(points)),
+        )
     comparison, head = Comparison(runs), None
     if landmarks:
         frame = frame and frame.lower()

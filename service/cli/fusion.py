@@ -109,7 +109,8 @@ def dipoles(
 
 
 def keep_inputs(outputs: Iterable[Path], inputs: list[Path | None]) -> None:
-    for output in outputs:
+    """Raise InputError if an output is one of the inputs, by whatever path."""
+    for output in map(Path.resolve, outputs):
         for given in inputs:
             if given and given.exists() and output.exists() and output.samefile(given):
                 raise InputError(f"--out would overwrite the input {given}; give another name")

@@ -146,7 +146,9 @@ def head_and_points(
             raise InputError(f"{table}: its nasion, lpa and rpa are not in the {frame} frame")
     if points is None:
         return head, None
-    kept = [n for n, name in enumerate(points.names) if marker_key(name) not in LANDMARKS]
+    # Without the other two landmarks, "NA" is a point that lacks a name, and not a nasion.
+    used = LANDMARKS if measured else ()
+    kept = [n for n, name in enumerate(points.names) if marker_key(name) not in used]
     if not kept:
         return head, None
     points = MarkerSet(points.source, [points.names[n] for n in kept], points.places[kept])

@@ -12,7 +12,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.fusion.markers import MarkerFit, fit_markers
 from boldstream.algorithms.fusion.sides import TURNED, check_against_images, check_named_sides
 from boldstream.service.results.fusion.markers import check_within, loose, read_markers
-from boldstream.streaming.files.images import read_image
+from boldstream.streaming.files.images import is_oriented, load, read_image
 
 
 def page_for(out: Path) -> Path:
@@ -35,6 +35,11 @@ class Fusion:
         for each in sets:
             check_named_sides(each)
         warnings = check_within(sets[0], source, image) + check_within(sets[1], t1, onto)
+        warnings += [
+            f"{path} has no orientation, so it may be mirrored in the result and the overlay"
+            for path in (image, onto)
+            if not is_oriented(load(path)[0])
+        ]
         check_against_images(fit, source, t1)
         if fit.degrees > TURNED:
             warnings.append(

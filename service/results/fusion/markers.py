@@ -1,6 +1,5 @@
 """Reading a table of markers, and holding it against the image that they were picked in."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ from boldstream.algorithms.core.resampling import Image, inverse, moved
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.fusion.markers import MarkerFit, MarkerSet
 from boldstream.service.results.compare.points import NAMES, read_places
-from boldstream.streaming.files.text import read_text
 
 _LOOSE_MM = 5.0
 _FAR_MM = 30.0  # beyond an image; a cropped one may just miss the skin
@@ -18,7 +16,7 @@ _FAR_MM = 30.0  # beyond an image; a cropped one may just miss the skin
 def read_markers(path: Path, named: bool = True) -> MarkerSet:
     """A table of name, x, y and z. Unless they must be ``named``, nameless rows get numbers."""
     table, places = read_places(path)
-    column, names = table.find(*NAMES, "marker", "landmark"), [""] * len(places)
+    column, names = table.find(*NAMES), [""] * len(places)
     if column is not None:
         # "Na" is a nasion here, and not a missing value.
         cells = zip(table.texts(column), table.rows, strict=True)
@@ -27,9 +25,6 @@ def read_markers(path: Path, named: bool = True) -> MarkerSet:
         raise InputError(f"{path}: needs a column 'name', since markers are matched by name")
     if named and "" in names:
         raise table.error(table.rows[names.index("")], "the marker has no name")
-    title = "\n".join(read_text(path).split("\n")[: table.header.line - 1])
-    if re.search(r"\bLPS\b|CoordinateSystem = 1", title) and not re.search(r"\bRAS\b", title):
-        raise InputError(f"{path}: says that it is in LPS; change the signs of x and y to get RAS+")
     return MarkerSet(str(path), [name or str(n) for n, name in enumerate(names, 1)], places)
 
 

@@ -47,6 +47,13 @@ class MegRecording:
         self.times: F64 = np.array(self._evoked.times, np.float64)
         self.baseline: Bools = (self.times < 0) & ((self.times < 0).sum() >= _LEAST_BASELINE)
         self.warnings: list[str] = []
+        if not self.baseline.any():
+            self.warnings.append(
+                f"{path} has under {_LEAST_BASELINE} samples before the stimulus, so the sensors' "
+                "noise is guessed and their offsets are not removed, which can spoil the fit"
+            )
+        if info.get("maxshield"):
+            raise InputError(f"{path}: was recorded with active shielding; run MaxFilter on it")
         with _mne() as mne:
             self._picks = mne.pick_types(info, meg=True, ref_meg=False, exclude="bads")
             if not len(self._picks):
@@ -110,7 +117,8 @@ def _read(path: Path, condition: str | None) -> Any:
         except OSError as error:
             raise unreadable(path, error) from None
         try:
-            found = [each for each in mne.read_evokeds(path) if each.kind == "average"]
+            stored = mne.read_evokeds(path, allow_maxshield="yes")
+            found = [each for each in stored if each.kind == "average"]
         except Exception:  # a wrong file raises errors of many kinds
             found = []
     if not found:

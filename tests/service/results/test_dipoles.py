@@ -1,5 +1,6 @@
 """`dipoles`, on recordings whose fields come from Sarvas's formula and not from MNE."""
 
+import re
 import sys
 
 import mne
@@ -100,7 +101,7 @@ def test_known_sources_are_recovered(cleaned, dipoles, tmp_path):
         evoked.add_proj(mne.compute_proj_evoked(evoked, n_grad=1, n_mag=0, verbose="error"))
         evoked.apply_proj(verbose="error")
     said, found = dipoles(evoked), columns(tmp_path)
-    assert not [words for words in ("poor fit", "told apart", "head shape") if words in said]
+    assert not re.search("poor fit|told apart|head shape|offsets", said)
     np.testing.assert_allclose(found["time"], TIMES, atol=1e-6)
     for row, truth in zip(scans.table(tmp_path / "dipoles.tsv"), moments, strict=True):
         direction = np.array([float(row[f"direction_{axis}"]) for axis in "xyz"])
@@ -136,6 +137,10 @@ def test_noise_alone_is_called_noise(dipoles):
     assert "hardly stronger than the noise" in said and "poor fit" not in said
 
 
+def test_a_recording_without_a_baseline_gets_a_warning(dipoles):
+    assert "offsets are not removed" in dipoles(record(BLOBS)[0].crop(0))
+
+
 def test_recordings_that_are_refused(dipoles, tmp_path, monkeypatch):
     assert "no such file" in dipoles(None, status=2)
     (tmp_path / "meg-ave.fif").write_text("time,field\n" * 9)
@@ -144,6 +149,9 @@ def test_recordings_that_are_refused(dipoles, tmp_path, monkeypatch):
     other.comment = "rest"
     assert "'left hand', 'rest'" in dipoles([evoked, other], status=2)
     assert "hardly" in dipoles(None, BLOBS, "--condition", "rest")
+    with other.info._unlock():
+        other.info["maxshield"] = True
+    assert "run MaxFilter" in dipoles(other, status=2)
     evoked.info["dev_head_t"] = None
     assert "where the head lay" in dipoles(evoked, status=2)
     assert "no good MEG" in dipoles(

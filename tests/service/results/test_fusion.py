@@ -10,7 +10,10 @@ import pytest
 from nibabel.affines import apply_affine
 from PIL import Image
 
+from boldstream.algorithms.errors import InputError
+from boldstream.service.results.compare.points import read_points
 from boldstream.service.results.fusion import head
+from boldstream.service.results.fusion.markers import read_markers
 from tests import fusion, scans
 from tests.fusion import BLOBS, HEAD_TO_RUN, LANDMARKS, RUN_TO_T1, rigid, table
 
@@ -72,7 +75,8 @@ def registered(monkeypatch):
 def test_fuse_resamples_and_draws_each_thing_on_its_side(fuse, registered, tmp_path):
     blob = (40, -8, 8)
     said = fuse("--run", fusion.run_with(tmp_path / "run", [blob]))
-    assert "marker <d>: residual 0.00 mm" in said and "WARNING" not in said and "plane" not in said
+    assert "marker <d>: residual 0.00 mm" in said
+    assert "warning" not in said.lower() and "plane" not in said
     fused, t1 = nib.load(tmp_path / "out/fused.nii.gz"), nib.load(tmp_path / "t1.nii")
     np.testing.assert_allclose(fused.affine, t1.affine, atol=1e-4)
     truth = phantom(apply_affine(t1.affine, np.moveaxis(np.indices(t1.shape), 0, -1)), 600)
@@ -108,7 +112,8 @@ THREE = {name: MARKERS[name] for name in "abc"}
         (dict.fromkeys(("spect", "t1"), np.diag([1e-3, 1e-3, 1e-3, 1])), "metres"),
         ({"t1": rigid((0, 0, 0), (128, 128, 128))}, "voxel numbers"),
         ({"out": "spect.nii"}, "overwrite"),
-        ({"out": "fused.png"}, ".nii"),
+        ({"out": "out/../spect.nii"}, "overwrite"),
+        ({"out": "fused.png"}, "must end in .nii"),
     ],
 )
 def test_fuse_refuses_and_writes_nothing(fuse, change, words, tmp_path):
@@ -125,6 +130,40 @@ def test_fuse_reads_saved_tables_and_says_what_it_cannot_know(fuse, tmp_path):
     assert "cannot show a mirrored" in said and "'nasion' is 9.3 mm off" in said
     (tmp_path / "t1.tsv").write_text("# CoordinateSystem = LPS\n" + text)
     assert "says that it is in LPS" in fuse(markers=None, status=2)
+
+
+def test_the_overlay_says_that_an_image_has_no_orientation(fuse, tmp_path):
+    # Such an image is read as centred, with x growing to the left.
+    places = 5 * (np.moveaxis(np.indices((43, 43, 43)), 0, -1) - 21) * (-1, 1, 1)
+    bare = nib.Nifti1Image(phantom(places, 0).astype("f4"), None)
+    bare.header.set_zooms((5, 5, 5))
+    nib.save(bare, tmp_path / "t1.nii")
+    fuse()
+    assert "t1.nii has no orientation" in (tmp_path / "out/fused_overlay.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ID,Marker,x,y,z\n1,a,-40,5,70",
+        "name,x,y,z,x_mm,y_mm,z_mm\na,3,8,9,-40,5,70",
+        "name,x_mm,y_mm,z_mm,Z\na,-40,5,70,6.2",
+        "Matrix 64 x 64\nFiducial;X (mm);Y (mm);Z (mm)\na;-40;5;70",
+        "From LPS to RAS\nname,x [mm],y [mm],z [mm]\na,-40,5,70",
+    ],
+)
+def test_the_right_columns_are_read(text, tmp_path):
+    (path := tmp_path / "p.csv").write_text(text)
+    markers = read_markers(path)
+    for names, places in (read_points(path), (markers.names, markers.places)):
+        assert (names, places.tolist()) == (["a"], [[-40, 5, 70]])
+
+
+@pytest.mark.parametrize("title", ["# CoordinateSystem = 1", "points_lps", "Space: LPS+"])
+def test_points_that_say_lps_are_refused(title, tmp_path):
+    (tmp_path / "p.csv").write_text(f"{title}\nx,y,z\n40,5,70")
+    with pytest.raises(InputError, match="says that it is in LPS"):
+        read_points(tmp_path / "p.csv")
 
 
 def in_frame(frame):
@@ -194,7 +233,17 @@ def test_head_coordinates_that_are_refused(points, landmarks, frame, words, bold
     assert words in boldstream("compare", fusion.run_with(tmp_path / "run"), *flags, status=2)
 
 
+def test_rows_that_are_named_like_landmarks(boldstream, tmp_path):
+    run, points = fusion.run_with(tmp_path / "run"), tmp_path / "p.tsv"
+    given = "compare", run, "--points", points, "--out", tmp_path
+    table(points, POINT | LANDMARKS)
+    assert "give --landmarks" in boldstream(*given)
+    table(points, {"NA": BLOBS[0]}, np.linalg.inv(HEAD_TO_RUN))
+    flags = "--frame", "neuromag", "--landmarks", table(tmp_path / "l.tsv", LANDMARKS, HEAD_TO_RUN)
+    assert "point NA: 0.0 mm" in boldstream(*given, *flags)
+
+
 def test_compare_keeps_its_points(boldstream, tmp_path):
     points = table(tmp_path / "contrast-tapping_points.tsv", POINT)
-    flags = ["--points", points, "--out", tmp_path]
+    flags = ["--points", points, "--out", tmp_path / "new/.."]
     assert "overwrite" in boldstream("compare", fusion.run_with(tmp_path / "r"), *flags, status=2)
