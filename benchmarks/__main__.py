@@ -4,9 +4,9 @@ import argparse
 import os
 from pathlib import Path
 
-from benchmarks import endurance, export, latency, scans
+from benchmarks import endurance, export, latency, load, scans
 
-PARTS = ("small", "large", "start", "long", "runs", "recovery", "watch")
+PARTS = ("small", "large", "contrasts", "fast", "long", "runs", "recovery", "watch")
 
 
 def main() -> None:
@@ -22,7 +22,8 @@ def main() -> None:
     parts = {
         "small": lambda: latency.compare(small, 0.2, args.browser),
         "large": lambda: latency.compare(scans.enlarged(small), 0.5, args.browser),
-        "start": endurance.start,
+        "contrasts": lambda: load.many_contrasts(small),
+        "fast": lambda: load.fast_sequence(scans.fast(small)),
         "long": lambda: endurance.long_run(small),
         "runs": lambda: endurance.many_runs(small),
         "recovery": lambda: endurance.recovery(small),

@@ -7,10 +7,12 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.forked import ForkedService
 from boldstream.algorithms.simulation import Jerk
 from boldstream.service.storage.journal.reader import JournalReader, volume_of
 from boldstream.service.storage.journal.records import FILE, Took
@@ -48,15 +50,14 @@ class Trial:
         rng, sent = self._rng, 0
         # The last kills come after the run's end, and so fall into its save.
         ends = sorted(rng.integers(1, len(self._volumes), kills * 4 // 5))
-        with Service(folder) as service, Sender(service.input, timeout=300) as sender:
+        with ForkedService(folder) as service, Sender(service.input, timeout=300) as sender:
             sender.start_run("run", scans.EVENTS)
             start_s = 0.0
             for kill in range(kills):
                 if kill and rng.random() < 0.3:
-                    # The journal is replayed at the end of a start.
                     service.start(wait=False)
-                    time.sleep(rng.uniform(0.3, 1) * start_s)
-                    self._kill(service, "start or recovery")
+                    time.sleep(rng.uniform(0, start_s))
+                    self._kill(service, "recovery")
                     continue
                 if kill:
                     start_s = _start(service)
@@ -64,13 +65,17 @@ class Trial:
                 burst = self._send(sender, sent, end)
                 sent = end
                 if end < len(self._volumes):
-                    time.sleep(rng.uniform(0, max(burst, 1) * self._volume_s))
+                    until = time.monotonic() + rng.uniform(0, max(burst, 1) * self._volume_s)
+                    # Writing a checkpoint takes moments, which chance alone would seldom hit.
+                    aimed = rng.random() < 0.5
+                    while time.monotonic() < until and not (aimed and _in_checkpoint(service)):
+                        time.sleep(0.001)
                     self._kill(service, "volumes")
                 else:
                     sender.flush()
                     time.sleep(rng.uniform(0, self._save_s))
                     self._kill(service, "after" if (service.runs / "run").exists() else "save")
-                start_s = start_s or 1.0
+                start_s = start_s or 0.3
             self._send(sender, sent, len(self._volumes))
             service.start()
             sender.flush()
@@ -87,9 +92,9 @@ class Trial:
             sender.end_run("run")
         return end - first
 
-    def _kill(self, service: Service, moment: str) -> None:
+    def _kill(self, service: ForkedService, moment: str) -> None:
         service.stop(kill=True)
-        self.moments[moment] += 1
+        self.moments["checkpoint" if _in_checkpoint(service) else moment] += 1
 
     def _compare(self, run: Path) -> tuple[int, int]:
         records = JournalReader(run / FILE) if (run / FILE).exists() else ()
@@ -104,11 +109,19 @@ class Trial:
         return lost, len(maps) - same
 
 
+def _in_checkpoint(service: ForkedService) -> bool:
+    """Whether this process, and not an earlier one, has a checkpoint half written."""
+    with suppress(FileNotFoundError):
+        part = service.runs / ".active" / ".checkpoints" / "run.part"
+        return part.stat().st_mtime > service.launched
+    return False
+
+
 def _start(service: Service) -> float:
     """The seconds from the service's first words until it is ready."""
     service.start(wait=False)
     began = time.monotonic()
-    wait_for(lambda: service.request("/healthz")[0] == 200, 300, 0.1)
+    wait_for(lambda: service.request("/healthz")[0] == 200, 300, 0.03)
     return time.monotonic() - began
 
 

@@ -29,12 +29,14 @@ def connected() -> Iterator[tuple[Service, Client, Sender]]:
         yield service, client, sender
 
 
-def timed(sender: Sender, client: Client, volume: Volume) -> float:
-    """Milliseconds until the volume's map is here."""
+def timed(sender: Sender, client: Client, volume: Volume, maps: int = 1) -> float:
+    """Milliseconds until the volume's maps are here."""
     began = time.perf_counter()
     sender.send(volume)
-    while not isinstance(result := client.receive(60), Map):
+    while maps:
+        result = client.receive(60)
         assert result is not None, "no map came"
+        maps -= isinstance(result, Map)
     return 1000 * (time.perf_counter() - began)
 
 

@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Iterator
+from itertools import combinations, islice
 from pathlib import Path
 
 import numpy as np
-from msgspec.structs import replace
 from nibabel.affines import rescale_affine, voxel_sizes
 from scipy.ndimage import affine_transform
 
@@ -15,42 +15,46 @@ from boldstream.service.inputs.recording import open_recording
 from boldstream.service.validation.example import scan
 from boldstream.streaming import Event, Volume
 
+_CONDITIONS = "abcd"
+
 
 @dataclasses.dataclass
 class Scan:
     volumes: list[Volume]
     events: list[Event]
 
-    def repeated(self, count: int, run: str) -> tuple[list[Event], Iterator[Volume]]:
-        """The same over and over, as one run."""
-        period, tr = len(self.volumes), self.volumes[0].tr
-        events = [
-            dataclasses.replace(event, onset=event.onset + start * tr)
-            for start in range(0, count, period)
-            for event in self.events
-        ]
-        fields = {"run": run, "volumes": count}
-        return events, (replace(self.volumes[n % period], index=n, **fields) for n in range(count))
+    def simulated(
+        self, count: int, tr: float, shape: tuple[int, int, int] | None = None, **settings: float
+    ) -> tuple[list[Event], Iterator[Volume]]:
+        """One of its volumes on any grid, with fresh noise and a response to four conditions."""
+        volume = self.volumes[len(self.volumes) // 2]
+        shape = shape or volume.shape
+        zooms = voxel_sizes(volume.affine) * volume.shape / shape
+        affine = rescale_affine(volume.affine, volume.shape, zooms, shape)
+        head = affine_transform(
+            volume.as_float32(), np.linalg.solve(volume.affine, affine), output_shape=shape
+        )
+        sphere = Sphere(tuple((affine @ [*(np.array(shape) / 2), 1])[:3]), 15.0, 3.0)
+        events = [Event(6 + 20 * n, 10, _CONDITIONS[n % 4]) for n in range(int(count * tr / 20))]
+        run = ScanSettings(tr, count, tuple(events), (sphere,), **settings)
+        return events, scan(SimulatedScanner(np.maximum(head, 0), affine, run), "benchmark")
+
+    def contrasts(self, count: int) -> dict[str, str]:
+        """So many different ones: the conditions, and then their differences."""
+        names = list(dict.fromkeys(event.trial_type for event in self.events))
+        every = [*names, *(f"{a} - {b}" for a, b in combinations(names, 2))]
+        return {f"c{n}": text for n, text in enumerate(islice(every, count))}
 
 
 def recorded(bold: Path, events: Path) -> Scan:
     return Scan(list(open_recording(bold).volumes("benchmark")), read_events(events))
 
 
-def enlarged(small: Scan, shape: tuple[int, int, int] = (128, 128, 72)) -> Scan:
-    """One real volume on a finer grid, with simulated motion, noise and activation at TR 0.5 s."""
-    volume = small.volumes[len(small.volumes) // 2]
-    zooms = voxel_sizes(volume.affine) * volume.shape / shape
-    affine = rescale_affine(volume.affine, volume.shape, zooms, shape)
-    head = affine_transform(
-        volume.as_float32(), np.linalg.solve(volume.affine, affine), output_shape=shape
-    )
-    centre = tuple((affine @ [*(np.array(shape) / 2), 1])[:3])
-    events = tuple(Event(6 + 20 * n, 10, "task") for n in range(4))
-    settings = ScanSettings(
-        volumes=160, tr=0.5, events=events, spheres=(Sphere(centre, 15.0, 3.0),)
-    )
-    return Scan(
-        list(scan(SimulatedScanner(np.maximum(head, 0), affine, settings), "benchmark")),
-        list(events),
-    )
+def enlarged(small: Scan) -> Scan:
+    events, volumes = small.simulated(160, 0.5, (128, 128, 72))
+    return Scan(list(volumes), [dataclasses.replace(e, trial_type="task") for e in events])
+
+
+def fast(small: Scan) -> Scan:
+    events, volumes = small.simulated(3000, 0.1, (64, 64, 32))
+    return Scan(list(volumes), events)

@@ -163,15 +163,19 @@ class CalibrationThread:
     """
 
     def __init__(self) -> None:
-        self._awaited = threading.Event()
+        self._awaited, self._held_up = threading.Event(), False
         self._executor = ThreadPoolExecutor(
             1, "calibration", use_second_core, (self._awaited.is_set,)
         )
 
     def __call__(self, job: Callable[[], Result], /) -> Callable[[], Result]:
-        future, awaited = self._executor.submit(job), self._awaited
+        future, awaited, asker = self._executor.submit(job), self._awaited, threading.get_ident()
 
         def result() -> Result:
+            if future.done():
+                return future.result()
+            if threading.get_ident() == asker:
+                self._held_up = True
             awaited.set()
             try:
                 return future.result()
@@ -179,6 +183,11 @@ class CalibrationThread:
                 awaited.clear()
 
         return result
+
+    def held_up(self) -> bool:
+        """Whether, since the last call, a thread has had to wait for a job that it started."""
+        held_up, self._held_up = self._held_up, False
+        return held_up
 
     def close(self) -> None:
         self._executor.shutdown(wait=False, cancel_futures=True)

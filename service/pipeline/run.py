@@ -46,6 +46,7 @@ class Timing:
     latency: float
     stages: Mapping[str, float]
     tr: float
+    waited: bool  # for a calibration
 
 
 class Run:
@@ -134,7 +135,7 @@ class Run:
                 )
         pipeline.stopwatch.lap("triggers")
         latency = perf_counter() - self._arrived
-        self.timing = Timing(latency, pipeline.stopwatch.laps, self.tr)
+        self.timing = Timing(latency, pipeline.stopwatch.laps, self.tr, self.defer.held_up())
         quality = replace(quality, latency_ms=round(1000 * latency, 3))
         self._recorder.add(quality, self._maps, self._pooled)
         if self.template_fit is None and (brain := self.brain):

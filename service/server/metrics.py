@@ -32,6 +32,7 @@ class Metrics:
         self._missed = self._counter("volumes_missed", "Volumes that were given up")
         self._refused = self._counter("messages_refused", "Messages that were refused")
         self._deadlines = self._counter("deadlines_missed", "Volumes answered after over a TR")
+        self._waits = self._counter("calibration_waits", "Volumes that waited for a calibration")
         self._runs = self._counter("runs", "Steps in runs' lives", "state")
         self._alerts = self._counter("alerts", "Alerts raised", "rule", "action")
         self._latency = self._histogram("latency_seconds", "From a volume's arrival to its results")
@@ -82,6 +83,7 @@ class Metrics:
         if timing := outcome.timing:
             self._latency.observe(timing.latency)
             self._deadlines.inc(timing.latency > timing.tr)
+            self._waits.inc(timing.waited)
             for stage, seconds in timing.stages.items():
                 self._stages.labels(stage).observe(seconds)
 

@@ -68,7 +68,7 @@ KINDS = Kinds(
 )
 
 
-class _Origin(msgspec.Struct):
+class _JournalPlace(msgspec.Struct):
     """A checkpoint holds the run as its journal has it up to the byte ``end``."""
 
     end: int
@@ -97,14 +97,14 @@ class Checkpoints:
             return
         self._taken_at[run.id] = run.volumes
         try:
-            origin = _Origin(live.journal.size, 0, run.setup, list(live.additions))
+            place = _JournalPlace(live.journal.size, 0, run.setup, list(live.additions))
             state = copy_state(live, KINDS, run.defer)
         except Exception:  # the maps matter more
             log.exception("could not take a checkpoint of run %r", run.name)
             return
         assert run.series
         self._is_writing = True
-        self._jobs.put(partial(self._write, run.id, origin, state, live.journal, run.series))
+        self._jobs.put(partial(self._write, run.id, place, state, live.journal, run.series))
 
     def restore(self, folder: Path) -> tuple[LiveRun, int] | None:
         """The run in this folder as of its checkpoint, and where its journal goes on from there."""
@@ -113,10 +113,10 @@ class Checkpoints:
             return None
         try:
             text, state = read_checkpoint(path)
-            origin = msgspec.json.decode(text, type=_Origin)
-            if checksum_before(folder / records.FILE, origin.end) != origin.checksum:
+            place = msgspec.json.decode(text, type=_JournalPlace)
+            if checksum_before(folder / records.FILE, place.end) != place.checksum:
                 raise StateError("it is not of this journal")
-            live = _begun(folder, origin)
+            live = _begun(folder, place)
             restore_state(state, live, KINDS)
             live.restored()
         except Exception as error:  # whatever is wrong with it, the journal has it all
@@ -126,7 +126,7 @@ class Checkpoints:
                 live.run.close()
             return None
         self._taken_at[folder.name] = live.run.volumes
-        return live, origin.end
+        return live, place.end
 
     def keep_only(self, ids: Collection[str]) -> None:
         for id in self._taken_at.keys() - ids:
@@ -151,16 +151,16 @@ class Checkpoints:
     def _write(
         self,
         id: str,
-        origin: _Origin,
+        place: _JournalPlace,
         state: Callable[[], State],
         journal: JournalWriter,
         series: AlignedSeriesWriter,
     ) -> None:
         part, whole = (self._folder / f"{id}.{kind}" for kind in ("part", "whole"))
         try:
-            origin.checksum = checksum_before(journal.path, origin.end)
+            place.checksum = checksum_before(journal.path, place.end)
             self._folder.mkdir(exist_ok=True)
-            write_checkpoint(part, msgspec.json.encode(origin), state())
+            write_checkpoint(part, msgspec.json.encode(place), state())
             # A power cut may leave the checkpoint whole, so what it builds on must be on disk.
             if series.sync() and journal.flush():
                 # Renaming over a file would make the system write the new one out at once.
@@ -179,19 +179,19 @@ class Checkpoints:
                 (self._folder / f"{id}.{kind}").unlink()
 
 
-def _begun(folder: Path, origin: _Origin) -> LiveRun:
+def _begun(folder: Path, place: _JournalPlace) -> LiveRun:
     """The run as it was at its reference volume, but with all that was added to it later."""
     began, live = None, None
     try:
         for record, payload in JournalReader(folder / records.FILE):
             if isinstance(record, records.Began):
-                began = msgspec.structs.replace(record, setup=origin.setup)
+                began = msgspec.structs.replace(record, setup=place.setup)
             elif began and isinstance(record, records.Took):
                 live = live or LiveRun(folder, began, volume_of(record, payload))
             if live and isinstance(record, records.Took | records.Skipped):
                 list(live.apply(record, payload))
             if live and live.run.brain:
-                _add(live, origin.additions)
+                _add(live, place.additions)
                 live.run.defer(int)()  # no job may still be at work on it
                 return live
         raise StateError("the journal has lost its first records")

@@ -132,9 +132,12 @@ class LiveRun:
 
     def skip_gap(self) -> Iterator[Outbound]:
         """Stop waiting for the first missing volumes, and answer those behind them."""
-        self.journal.append(record := records.Skipped())
-        yield from self.apply(record)
-        self.mark_published()
+        self.journal.append(records.Skipped())
+        self._buffer.skip_gap()
+        for arrival in self.due():
+            yield from self.analyse(arrival)
+            yield from self.judge(arrival)
+            self.mark_published()
 
     def update(self, update: RunUpdate, stamp: Stamp | None) -> None:
         self.run.check_update(update)

@@ -17,7 +17,8 @@ from boldstream.streaming import Volume
 
 
 def check_image_name(path: Path) -> None:
-    if not path.name.lower().endswith((".nii", ".nii.gz")):
+    # Given an ending in mixed case, nibabel would write to another name.
+    if not path.name.endswith((".nii", ".nii.gz", ".NII", ".NII.GZ")):
         raise InputError(f"--out {path}: the name must end in .nii or .nii.gz")
 
 

@@ -55,15 +55,7 @@ class Service:
     def start(self, wait=True):
         flags = ["--input", self.input, "--output", self.output, "--data-dir", str(self.runs)]
         flags += ["--http", self.url.split("//")[1]]
-        with self.log.open("a") as log:
-            self.process = subprocess.Popen(
-                [*self._command, "serve", *flags, *self._arguments],
-                stdout=subprocess.PIPE,
-                stderr=log,
-                text=True,
-                env=self._env,
-                cwd=self.log.parent,
-            )
+        self.process = self._launch(["serve", *flags, *self._arguments])
         lines = [self.process.stdout.readline().split() for _ in range(3)]
         assert all(lines), self.log.read_text()
         self.input, self.output, self.url = (line[-1] for line in lines)
@@ -71,6 +63,17 @@ class Service:
             # Asked more often, the service would spend much of its start on answering.
             wait_for(lambda: self.request("/healthz")[0] == 200, 180, 0.15)
         return self
+
+    def _launch(self, arguments):
+        with self.log.open("a") as log:
+            return subprocess.Popen(
+                [*self._command, *arguments],
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                env=self._env,
+                cwd=self.log.parent,
+            )
 
     def stop(self, kill=False):
         self.process.kill() if kill else self.process.terminate()

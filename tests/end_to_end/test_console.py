@@ -275,6 +275,7 @@ def test_the_keyboard_moves_zooms_and_enlarges_and_a_click_still_finds_its_voxel
         wait_for(lambda moved=moved: np.allclose(np.subtract(place(), start), moved, atol=2))
     for key in "++++":
         page.press("#axial", key)
+    page.evaluate("new Promise(requestAnimationFrame)")  # the last step has been drawn
     centred = pixels(page, "warm", until=lambda found: found["count"] > 4 * small)
     expect(page.locator("#coronal")).to_have_attribute("data-side", "left")
     page.press("#axial", "Shift+ArrowRight")

@@ -51,7 +51,8 @@ def has_false_region(maps, tier, true):
     return any((m.active[tier] & ~holding(LATTICE, m.active[tier], true)).any() for m in maps)
 
 
-@pytest.mark.parametrize("effect", [0.0, pytest.param(6.0, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("effect", [0.0, 6.0])
 def test_false_regions_stay_within_alpha_where_the_published_rule_fails(effect):
     """Of 120 runs, 30 may alarm. At twice that rate, 38 or fewer would have a chance of 0.005%."""
     alarms = {"confirmed": 0, "provisional": 0}

@@ -80,7 +80,8 @@ def test_an_older_archive_gets_what_it_knows(out):
         ({"store": lambda event: event.assoc.abort()}, r"zmap: 0 of 1 stored \(the archive hung"),
     ],
 )
-def test_failures_are_named_and_the_files_stay(options, why, out):
+def test_failures_are_named_and_the_files_stay(options, why, out, monkeypatch):
+    monkeypatch.setattr(module, "_ANSWER_S", 5)  # an abort between two files can go unheard
     with archive(**options) as where, pytest.raises(InputError, match=why):
         send(out, where, print)
     assert len(headers(out)) == 8

@@ -114,6 +114,7 @@ THREE = {name: MARKERS[name] for name in "abc"}
         ({"out": "spect.nii"}, "overwrite"),
         ({"out": "out/../spect.nii"}, "overwrite"),
         ({"out": "fused.png"}, "must end in .nii"),
+        ({"out": "spect.Nii"}, "must end in .nii"),
     ],
 )
 def test_fuse_refuses_and_writes_nothing(fuse, change, words, tmp_path):

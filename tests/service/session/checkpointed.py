@@ -91,6 +91,7 @@ def _flat(state, node, path, seen):
                     flat |= _flat(state, each, f"[{side}, {number}]", seen)
             else:
                 plain = msgspec.msgpack.decode(items[2]) if items[0] == "rows" else items[1]
+                plain = [float(each) if type(each) is int else each for each in plain]
                 flat[f"[{side}]"] = repr(sorted(plain) if tag == "set" else plain)
     seen[place] = flat
     return {path + key: value for key, value in flat.items()}

@@ -1,5 +1,6 @@
 """A session that is given messages directly, with no sockets between."""
 
+import math
 import time
 from pathlib import Path
 from unittest import mock
@@ -19,6 +20,8 @@ EVENTS = list(scans.EVENTS)
 
 
 class Desk:
+    _sent = math.inf
+
     def __init__(self, folder, *others, default=None, patience=60, plans=()):
         self.folder, self.out, self.refused = Path(folder), [], []
         self.data = DataFolder(self.folder)
@@ -28,8 +31,10 @@ class Desk:
 
     def send(self, *messages):
         for message in messages:
+            # A stall of the test's machine must not count as a late volume.
+            before, self._sent = self._sent, time.perf_counter()
             try:
-                self.session.handle(message, time.perf_counter())
+                self.session.handle(message, self._sent, held_back=self._sent - before > 3)
             except InputError as error:
                 self.refused.append(str(error))
 
