@@ -31,20 +31,28 @@ _LEAST_OVERLAP, _LEAST_DETAIL, _LEAST_COVERED, _MOST_STRETCH = 0.85, 0.12, 0.45,
 _SURE_DETAIL = 0.2
 
 
+@dataclass(frozen=True, eq=False)
 class Tissues:
-    """A template's shares of brain, grey matter and white matter, on one grid of about 2 mm."""
+    """A template's shares of brain, grey matter and white matter, on one grid of about 2 mm.
 
-    def __init__(self, brain: Image, grey: F32, white: F32) -> None:
-        self.brain = brain
+    ``fine``, ``coarse`` and ``detail`` are ``[x, y, z, 3]``. ``places`` sample the brain.
+    """
+
+    brain: Image
+    fine: F32
+    coarse: F32
+    detail: F32
+    places: F64
+
+    @classmethod
+    def of(cls, brain: Image, grey: F32, white: F32) -> "Tissues":
         maps = [Image(each, brain.affine) for each in (brain.data, grey, white)]
-        self.fine = np.stack([each.blurred(1.5).data for each in maps], axis=-1)
-        self.coarse = np.stack([each.blurred(4.0).data for each in maps], axis=-1)
+        fine, coarse = (np.stack([m.blurred(mm).data for m in maps], axis=-1) for mm in (1.5, 4.0))
         inside = brain.data > 0.5
         # The third is blank, so that all three sets of maps have one shape.
-        self.detail = np.stack(
-            [fine_detail(each, inside, 1.0) for each in maps[1:]] + [0 * grey], axis=-1
-        )
-        self.places = moved(brain.affine, 3 * np.argwhere(inside[::3, ::3, ::3]).astype(float))
+        detail = np.stack([fine_detail(m, inside, 1.0) for m in maps[1:]] + [0 * grey], axis=-1)
+        places = moved(brain.affine, 3 * np.argwhere(inside[::3, ::3, ::3]).astype(float))
+        return cls(brain, fine, coarse, detail, places)
 
     def at(self, maps: F32, points: F64) -> tuple[F32, F32]:
         """The three shares ``[n, 3]`` at these points, and their slopes ``[3, n, 3]`` per mm."""

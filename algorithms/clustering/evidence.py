@@ -24,6 +24,7 @@ from boldstream.algorithms.clustering.null_maps import NullMaps
 from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.surrogates import FitState
 from boldstream.algorithms.core.arrays import F32, Bools
+from boldstream.algorithms.core.jit import exact_kernel
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.core.smoothing import Blur, WideMean
 from boldstream.algorithms.glm.fixed_effects import Estimate
@@ -73,13 +74,26 @@ class FitEvidence:
     global_effect: GlobalEffect | None = None
 
 
+def latest_only(make: Callable[[Scale], NullMaps]) -> Callable[[Scale], NullMaps]:
+    """Keep the maps of one scale, and let go of them before making those of the next."""
+    kept: dict[Scale, NullMaps] = {}
+
+    def maps(scale: Scale) -> NullMaps:
+        if scale not in kept:
+            kept.clear()
+            kept[scale] = make(scale)
+        return kept[scale]
+
+    return maps
+
+
 def plain_maps(sums: F32, state: FitState) -> NullMaps:
     """The z maps as the published method takes them."""
     real = state.real
     noise = state.noise.restored(real.parts, real.autocorrelation)
     own = noise.precision(real.autocorrelation)
-    pool = sums * noise.precision(state.autocorrelation(with_effect=True))
-    scores, table = np.vstack([pool, real.parts * own]), _z_table(real, own)
+    scores, table = np.vstack([sums, real.parts * own]), _z_table(real, own)
+    scores[: len(sums)] *= noise.precision(state.autocorrelation(with_effect=True))
     maps = NullMaps(scores, state.gram, state.overlap, real.is_f, table)
     # The table is fitted, and in the far tail it can overstate the plain z.
     maps.real = np.minimum(maps.real, real.z)
@@ -98,7 +112,10 @@ class EvidenceMaker:
         self._surroundings = WideMean(lattice, voxel_mm, _SURROUNDINGS_VOXELS * side)
 
     def __call__(self, sums: F32, state: FitState) -> FitEvidence:
-        """``sums`` are those of the `Surrogates` whose ``state`` this is."""
+        """``sums`` are those of the `Surrogates` whose ``state`` this is.
+
+        They must not change while the evidence's ``maps`` are still asked for.
+        """
         real, effect = state.real, None
         precision = real.precision[0]
         fall = np.zeros_like(precision)
@@ -106,14 +123,26 @@ class EvidenceMaker:
             plain = plain_maps(sums, state)
             maps: Callable[[Scale], NullMaps] = lambda _: plain  # noqa: E731
         else:
-            scores = np.vstack([sums, real.parts])
-            scores *= precision
+            fit, parts = None, real.parts * precision
             if self._settings.remove_global_effect:
-                fit = GlobalFit(scores, state.mean * precision, self._sample)
+                sampled = np.vstack([sums[:, self._sample], real.parts[:, self._sample]])
+                sampled *= precision[self._sample]
+                fit = GlobalFit(sampled, state.mean * precision, self._sample)
                 fall = np.minimum(fit.shared(len(sums)), 0)
-                effect = _remove_global_effect(scores, fit, state)
-            _count_effect_as_noise(scores, state)
-            maps = cache(partial(self._scaled, scores, state))
+                effect = _remove_global_effect(parts, fit, state)
+            rescale = _count_effect_as_noise(parts, state)
+
+            # The pool's scores are large, so each is made when needed and none is kept.
+            def unscaled(row: int) -> F32:
+                if row >= len(sums):
+                    return np.array(parts[row - len(sums)])
+                values: F32 = sums[row] * precision
+                if fit:
+                    values -= fit.shared(row)
+                values *= rescale
+                return values
+
+            maps = latest_only(partial(self._scaled, unscaled, state))
         if bound := state.estimate:
             # A fall of the whole brain must not hide a rise.
             bound = replace(
@@ -125,21 +154,21 @@ class EvidenceMaker:
         information = typical**2 / real.variance
         return FitEvidence(maps, precision > 0, real.variance, information, bound, effect)
 
-    def _scaled(self, unscaled: F32, state: FitState, scale: Scale) -> NullMaps:
-        real, size, scores = state.real, len(state.gram), unscaled.copy()
+    def _scaled(self, unscaled: Callable[[int], F32], state: FitState, scale: Scale) -> NullMaps:
+        real, size = state.real, len(state.gram)
+        scores = np.empty((size + len(real.parts), len(state.mean)), np.float32)
         fwhm = scale.smoothing * self._settings.smoothing_mm
-        for row, values in enumerate(scores):
+        for row in range(len(scores)):
+            values = unscaled(row)
             if scale.focal:
                 _take_off(values, self._surroundings(values), row >= size, real.is_f)
-            if fwhm:
-                values[:] = self._blur(fwhm)(values)
+            scores[row] = self._blur(fwhm)(values) if fwhm else values
         # A surrogate raises the variance by which it is scaled, and the real map must do so as
         # much. So it counts as far as the pool lies along it, and as one more member of the pool.
-        overlap = state.overlap.astype(np.float32)
+        overlap = np.ascontiguousarray(state.overlap, np.float32)
         member = (np.trace(state.gram) + (overlap**2).sum()) / size
         variance = (scores[size:] ** 2).sum(axis=0) * np.float32(member)
-        for values, along in zip(scores, overlap, strict=False):
-            variance += (values + np.einsum("q,qv->v", along, scores[size:])) ** 2
+        _add_squares(scores[:size], overlap, scores[size:], variance)
         variance /= np.float32(member * len(scores))
         typical = np.float32(max(float(np.median(variance[self._sample])), 1e-6))
         local = np.maximum(self._pooling.mean(variance) / typical, 0.1)
@@ -155,32 +184,50 @@ class EvidenceMaker:
         )
 
 
-def _count_effect_as_noise(scores: F32, state: FitState) -> None:
-    """Scale the scores to a noise model in which the contrast's own effect is noise too.
+@exact_kernel
+def _add_squares(pool: F32, overlap: F32, parts: F32, total: F32) -> None:
+    """Add the square of each of the pool's maps, with its share of the real one."""
+    share = np.empty_like(total)
+    for k in range(len(pool)):
+        share[:] = 0
+        for q in range(len(parts)):
+            weight, part = overlap[k, q], parts[q]
+            for v in range(len(total)):
+                share[v] += weight * part[v]
+        values = pool[k]
+        for v in range(len(total)):
+            whole = values[v] + share[v]
+            total[v] += whole * whole
+
+
+def _count_effect_as_noise(parts: F32, state: FitState) -> F32:
+    """Scale the real scores to a noise model in which the contrast's own effect is noise too.
 
     With no true effect the real map is then one more draw among the surrogates, however few
-    cycles have passed.
+    cycles have passed. Gives the factor that does the same for those.
     """
-    real, size = state.real, len(state.gram)
+    real = state.real
     error: F32 = np.reciprocal(np.where(real.precision[0] > 0, real.precision[0], np.inf))
-    plausible: F32 = np.clip(scores[size:], -_MOST_BY_CHANCE, _MOST_BY_CHANCE) * error
-    excess = (scores[size:] * error) ** 2 - plausible**2
+    plausible: F32 = np.clip(parts, -_MOST_BY_CHANCE, _MOST_BY_CHANCE) * error
+    excess = (parts * error) ** 2 - plausible**2
     noise = state.noise.restored(plausible, real.autocorrelation, excess.sum(axis=0))
-    scores[:size] *= error * noise.precision(state.autocorrelation(with_effect=True))
-    scores[size:] *= error * noise.precision(real.autocorrelation)
+    parts *= error * noise.precision(real.autocorrelation)
+    factor: F32 = error * noise.precision(state.autocorrelation(with_effect=True))[0]
+    return factor
 
 
-def _remove_global_effect(scores: F32, fit: GlobalFit, state: FitState) -> GlobalEffect:
+def _remove_global_effect(parts: F32, fit: GlobalFit, state: FitState) -> GlobalEffect:
+    """Take it off the real scores, and say how large it was."""
     size, lengths = len(state.gram), np.trace(state.gram)
     usual = max(np.sqrt((fit.levels[:size] ** 2).sum() / lengths), 1e-6)
     effect = GlobalEffect(state.global_percent, float(np.abs(fit.levels[size:]).max() / usual))
     # Only as much of a fall is made good as is likely to be noise: none of a clear one.
-    for row, values in enumerate(scores):
-        _take_off(values, fit.shared(row), row >= size, state.real.is_f, 1 / (1 + effect.z**2))
+    for row, values in enumerate(parts, size):
+        _take_off(values, fit.shared(row), True, state.real.is_f, 1 / (1 + effect.z**2))
     if effect.strength >= SUSPECTED:
         # No fit takes all of a strong effect away, so what it leaves is treated as noise.
         spread = max(np.sqrt((fit.spreads[:size] ** 2).sum() / lengths), 1e-6)
-        scores[size:] /= np.float32(max(fit.spreads[size:].max() / spread, 1.0))
+        parts /= np.float32(max(fit.spreads[size:].max() / spread, 1.0))
     return effect
 
 

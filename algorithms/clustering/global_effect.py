@@ -45,7 +45,7 @@ def global_percent(model: RecursiveGlm, contrast: Contrast) -> float:
 
 
 class GlobalFit:
-    """Fits each map of ``scores[maps, voxels]`` as ``level + slope * (sensitivity - 1)``, robustly.
+    """Fits each map of ``scores[maps, sample]`` as ``level + slope * (sensitivity - 1)``, robustly.
 
     ``sensitivity`` is each voxel's score for one and the same percent change, and 0 where a voxel
     has no statistic. So the fit covers a change that is even in percent, and one that is even in
@@ -53,19 +53,52 @@ class GlobalFit:
     """
 
     def __init__(self, scores: F32, sensitivity: F32, sample: Ints) -> None:
-        sample = sample[sensitivity[sample] > 0]
+        known = sensitivity[sample] > 0
+        sample = sample[known]
         self._sensitivity = sensitivity
         self._typical = float(np.median(sensitivity[sample])) if len(sample) else 1.0
         pattern = sensitivity[sample].astype(np.float64) / self._typical - 1
-        fits = _biweight(np.ascontiguousarray(scores[:, sample], np.float64), pattern)
+        fits = _biweight(np.ascontiguousarray(scores[:, known], np.float64), pattern)
         self.levels, self._slopes, self.spreads = fits.T
 
     def shared(self, row: int) -> F32:
         """The fitted part of one map."""
         level, slope = self.levels[row], self._slopes[row]
-        part = self._sensitivity * np.float32(slope / self._typical)
-        np.add(part, np.float32(level - slope), out=part, where=self._sensitivity > 0)
-        return part
+        return _line(
+            self._sensitivity, np.float32(slope / self._typical), np.float32(level - slope)
+        )
+
+
+@exact_kernel
+def _line(x: F32, slope: np.float32, level: np.float32) -> F32:
+    """``slope * x + level``, and 0 where x is."""
+    line = np.empty_like(x)
+    for v in range(len(x)):
+        line[v] = x[v] * slope + (level if x[v] > 0 else np.float32(0))
+    return line
+
+
+@exact_kernel
+def _median(values: F64) -> float:
+    """Narrows in by counting, which vectorises, and then sorts the few that are left."""
+    low, high, count = values.min(), values.max(), len(values)
+    if not np.isfinite(low + high):
+        return float(np.median(values))
+    below, upto = 0, count  # how many lie under low, and how many do not pass high
+    for _ in range(12):
+        middle, under = (low + high) / 2, 0
+        for value in values:
+            under += value < middle
+        if under <= (count - 1) // 2:
+            low, below = middle, under
+        elif under > count // 2:
+            high, upto = middle, under
+        else:
+            break
+        if upto - below < 24:
+            break
+    left = np.sort(values[(values >= low) & (values <= high)])
+    return float(left[(count - 1) // 2 - below] + left[count // 2 - below]) / 2
 
 
 @exact_kernel
@@ -74,10 +107,10 @@ def _biweight(maps: F64, x: F64) -> F64:
     fits = np.zeros((len(maps), 3))
     for row in range(len(maps) if len(x) else 0):
         y = maps[row]
-        level, slope, spread = np.median(y), 0.0, 0.0
+        level, slope, spread = _median(y), 0.0, 0.0
         for _ in range(_ROUNDS):
             errors = y - level - slope * x
-            spread = _SD_PER_MAD * np.median(np.abs(errors))
+            spread = _SD_PER_MAD * _median(np.abs(errors))
             total = sx = sxx = sy = sxy = 0.0
             for v in range(len(x)):
                 weight = max(1 - (errors[v] / (_OUTLIER * spread + 1e-12)) ** 2, 0.0) ** 2

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import islice
 
 import numpy as np
 
-from boldstream.algorithms.clustering.evidence import EvidenceMaker, FitEvidence
+from boldstream.algorithms.clustering.evidence import EvidenceMaker, FitEvidence, latest_only
 from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.surrogates import BATCH, FittedVolume, SurrogateFit
 from boldstream.algorithms.clustering.verdicts import MAPPING, SequentialTest, Verdict
@@ -64,7 +63,7 @@ def pooled_evidence(earlier: FitEvidence, later: FitEvidence) -> FitEvidence:
     information = earlier.information + later.information
     share = later.information / information
     return FitEvidence(
-        cache(lambda scale: earlier.maps(scale).plus(later.maps(scale), share)),
+        latest_only(lambda scale: earlier.maps(scale).plus(later.maps(scale), share)),
         earlier.known | later.known,
         1 / (1 / earlier.variance + 1 / later.variance),
         information,

@@ -27,8 +27,8 @@ class Regions:
 
 
 def label(lattice: Lattice, members: Ints) -> Ints:
-    """Number the 26-connected regions among these lattice voxels, from 0."""
-    return _flood(lattice.places[members], lattice.size, lattice.row, lattice.plane)
+    """Number the 26-connected regions among these lattice voxels, which are in rising order."""
+    return _join(lattice.places[members], lattice.row, lattice.plane)
 
 
 def with_rim(lattice: Lattice, marked: Bools) -> Bools:
@@ -93,25 +93,36 @@ def _tally(
 
 
 @kernel
-def _flood(places: Ints, size: int, row: int, plane: int) -> Ints:
-    box = np.zeros(size, np.int32)  # -1 until labelled, then the label + 1
-    for place in places:
-        box[place] = -1
-    stack = np.empty(len(places), np.int64)
-    labels = np.empty(len(places), np.int64)
+def _root(parents: Ints, run: int) -> int:
+    while parents[run] != run:
+        parents[run] = parents[parents[run]]
+        run = parents[run]
+    return run
+
+
+@kernel
+def _join(places: Ints, row: int, plane: int) -> Ints:
+    """Label rising ``places`` by joining their runs along x to the earlier runs that they touch."""
+    firsts, lasts = np.empty(len(places), np.int64), np.empty(len(places), np.int64)
+    labels, runs = np.empty(len(places), np.int64), 0
+    for i in range(len(places)):
+        if i == 0 or places[i] != places[i - 1] + 1:
+            firsts[runs], runs = places[i], runs + 1
+        lasts[runs - 1], labels[i] = places[i], runs - 1
+    parents = np.arange(runs)
+    for step in (row, plane - row, plane, plane + row):
+        start = 0
+        for run in range(runs):
+            while lasts[start] < firsts[run] - step - 1:
+                start += 1
+            other = start
+            while firsts[other] <= lasts[run] - step + 1:
+                a, b = _root(parents, run), _root(parents, other)
+                parents[max(a, b)], other = min(a, b), other + 1
     count = 0
-    for i, seed in enumerate(places):
-        if box[seed] < 0:
-            count += 1
-            box[seed], stack[0], depth = count, seed, 1
-            while depth:
-                depth -= 1
-                centre = stack[depth]
-                for dz in (-plane, 0, plane):
-                    for dy in (-row, 0, row):
-                        for place in range(centre + dz + dy - 1, centre + dz + dy + 2):
-                            if box[place] < 0:
-                                box[place], stack[depth] = count, place
-                                depth += 1
-        labels[i] = box[seed] - 1
-    return labels
+    for run in range(runs):  # a parent comes before its runs, and so already holds their label
+        if parents[run] == run:
+            parents[run], count = count, count + 1
+        else:
+            parents[run] = parents[parents[run]]
+    return parents[labels]

@@ -77,8 +77,8 @@ class SequentialTest:
         for scale, spent in self._turns(share, last).items():
             real[scale], active = at(scale), None
             if spent:
-                maps = evidence.maps(scale)
-                active = self._calibration.test(maps, real[scale], search, spent, last)
+                test = self._calibration.test
+                active = test(evidence.maps(scale), real[scale], search, spent, last)
                 self._scale, self._thresholds[scale] = scale, self._calibration.threshold
             if self._settings.published:
                 self._confirmed = self._confirmed if active is None else active

@@ -43,6 +43,14 @@ def cache_folders() -> list[str]:
     return [each.stats.cache_path or "" for each in _KERNELS]
 
 
+def cache_folder() -> str:
+    """A folder for other files that are worth keeping; empty if none can be written."""
+    try:
+        return str(numba.njit(cache=True)(cache_folder).stats.cache_path)
+    except RuntimeError:
+        return ""
+
+
 @contextmanager
 def reporting(tell: Callable[[str], None]) -> Iterator[None]:
     """Give ``tell`` a line for each kernel that has to be compiled, as the cache lacks it."""

@@ -13,6 +13,7 @@ from boldstream.algorithms.detectors.base import neighbours
 from boldstream.algorithms.detectors.fuzzy_model import learn
 from boldstream.algorithms.detectors.mrf import segment
 from boldstream.algorithms.glm.events import Event
+from boldstream.service.pipeline.anatomy import standard
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.schema import Design, Detection, Preprocessing, Protocol
 from boldstream.service.protocols.setup import Setup
@@ -25,6 +26,7 @@ def warm_up(tell: Callable[[str], None] = lambda _: None) -> None:
     """Load the kernels before a real run needs them. ``tell`` hears of any that is compiled."""
     with reporting(tell):
         _analyse_tiny_run()
+    standard.prepare()
 
 
 def _analyse_tiny_run() -> None:

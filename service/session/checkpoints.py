@@ -35,11 +35,8 @@ from boldstream.service.protocols.setup import Setup
 from boldstream.service.runtime import CalibrationThread, lower_priority
 from boldstream.service.session.live_run import Additions, LiveRun
 from boldstream.service.storage.aligned_series import AlignedSeriesWriter
-from boldstream.service.storage.checkpoint_file import (
-    code_version,
-    read_checkpoint,
-    write_checkpoint,
-)
+from boldstream.service.storage.cache import code_version
+from boldstream.service.storage.checkpoint_file import read_checkpoint, write_checkpoint
 from boldstream.service.storage.journal import records
 from boldstream.service.storage.journal.reader import JournalReader, checksum_before, volume_of
 from boldstream.service.storage.journal.writer import JournalWriter

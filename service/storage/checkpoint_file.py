@@ -3,20 +3,17 @@
 It is only a cache of what the journal holds, so no other version of the code ever reads it.
 """
 
-import hashlib
 import math
-import sys
 import zlib
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import msgspec
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from boldstream.service.storage.cache import code_version
 from boldstream.service.storage.object_state import State, StateError
 
 
@@ -26,21 +23,15 @@ class _Outline(msgspec.Struct):
     parts: list["_Outline"]
 
 
-@cache
-def code_version() -> bytes:
-    """Changes with any change to our code. Ask at the start, before an upgrade replaces it."""
-    digest = hashlib.sha256(f"{np.__version__} {numba.__version__}".encode())
-    for part in ("algorithms", "service", "streaming"):
-        for path in sorted(Path(sys.modules[f"boldstream.{part}"].__path__[0]).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return b"boldstream checkpoint %s\n" % digest.hexdigest().encode()
+def _preamble() -> bytes:
+    return f"boldstream checkpoint {code_version()}\n".encode()
 
 
 def write_checkpoint(path: Path, label: bytes, state: State) -> None:
     """``label`` says what the state is of. Arrays are let go of as they are written."""
     outline, checksum = msgspec.msgpack.encode(_outline(state)), 0
     with path.open("wb") as file:
-        file.write(code_version())
+        file.write(_preamble())
         for part in _parts([label, outline], state):
             checksum = zlib.crc32(part, checksum)
             file.write(part)
@@ -50,7 +41,7 @@ def write_checkpoint(path: Path, label: bytes, state: State) -> None:
 def read_checkpoint(path: Path) -> tuple[bytes, State]:
     """The label and the state. Raises StateError unless the file is whole, and this version's."""
     with path.open("rb") as file:
-        if file.read(len(code_version())) != code_version():
+        if file.read(len(_preamble())) != _preamble():
             raise StateError("another version wrote it")
         source = _CheckedReader(file, path.stat().st_size)
         label, outline = (source.take(int.from_bytes(source.take(8))).tobytes() for _ in range(2))

@@ -1,0 +1,67 @@
+"""Arrays that take long to make, kept beside the compiled routines."""
+
+import hashlib
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+from zipfile import BadZipFile
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from boldstream.algorithms.core.jit import cache_folder
+
+Arrays = Mapping[str, NDArray[Any]]
+
+
+@cache
+def code_version() -> str:
+    """Changes with any change to our code. Ask at the start, before an upgrade replaces it."""
+    digest = hashlib.sha256(f"{np.__version__} {numba.__version__}".encode())
+    for part in ("algorithms", "service", "streaming"):
+        for path in sorted(Path(sys.modules[f"boldstream.{part}"].__path__[0]).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+class CachedArrays:
+    """What ``make`` gives. A file that is missing, damaged or another version's is remade."""
+
+    def __init__(self, name: str, make: Callable[[], Arrays]) -> None:
+        self._name, self._make = name, make
+
+    def prepare(self) -> None:
+        """Make the file now, if there is none and it has a place."""
+        if (path := self._path()) and not path.exists():
+            self.read()
+
+    def read(self, *names: str) -> list[NDArray[Any]]:
+        if path := self._path():
+            with suppress(OSError, EOFError, ValueError, BadZipFile), path.open("rb") as file:
+                stored = np.load(file)
+                return [stored[name] for name in names]
+        arrays = self._make()
+        if path:
+            self._write(path, arrays)
+        return [arrays[name] for name in names]
+
+    def _path(self) -> Path | None:
+        folder = cache_folder()
+        return Path(folder, f"{self._name}-{code_version()[:16]}.npz") if folder else None
+
+    def _write(self, path: Path, arrays: Arrays) -> None:
+        part = path.with_suffix(f".{uuid4().hex}.npz")
+        try:
+            for old in path.parent.glob(f"{self._name}-*.npz"):
+                if not old.name.startswith(path.stem):
+                    old.unlink(missing_ok=True)
+            np.savez(part, allow_pickle=False, **arrays)
+            part.replace(path)
+        except OSError:
+            with suppress(OSError):
+                part.unlink()
