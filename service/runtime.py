@@ -62,10 +62,15 @@ def _glibc(function: str, *arguments: int) -> None:
 
 
 def lower_priority() -> None:
-    """Lower this thread's priority, where threads have their own."""
+    """Lower this thread's priority a little, where threads have their own.
+
+    Much lower, and another program would keep it waiting while it holds the interpreter's lock,
+    and the volumes with it.
+    """
     with suppress(OSError):
         if os.uname().sysname == "Linux":
-            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 10)
+            usual = os.getpriority(os.PRIO_PROCESS, os.getpid())
+            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), usual + 2)
 
 
 @dataclass
