@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Literal
 
 import numpy as np
@@ -80,9 +80,8 @@ class Mapper:
         self._everywhere = np.ones(lattice.count, bool)
         self._search: Bools | None = self._everywhere if search is None else search
         self._clusterer = Clusterer(lattice, settings.provisional_s)
-        self._single_look = defer(
-            partial(single_look_threshold, lattice, settings.provisional_s, settings.alpha)
-        )
+        threshold = partial(single_look_threshold, lattice, settings.provisional_s, settings.alpha)
+        self._start_single_look = cache(partial(defer, threshold))
         twin = model.twin(None if settings.published else ridge)
         self._tier = ConfirmedTier(twin, contrasts, settings, defer)
         self._statistics: dict[str, Statistic | None] = dict.fromkeys(self.contrasts)
@@ -128,6 +127,8 @@ class Mapper:
         """Fit a volume of a run of ``planned`` volumes. ``lost`` voxels get no statistic."""
         self.model.update(index, values, confounds, lost)
         self._statistics = self.model.statistics(self.contrasts.values())
+        if self.model.fitted > 1:  # any sooner, it would slow down the run's setting up
+            self._start_single_look()
         self._tier.add(index, values, confounds, lost)
         for name, real in self._statistics.items():
             if real is not None and self._search is not None:
@@ -184,7 +185,7 @@ class Mapper:
         return 1 + (factor - 1) * (1 + earlier / (self.model.fitted * self.model.tr))
 
     def _map(self, z: F32, dof: float, verdict: Verdict | None) -> ContrastMap:
-        thresholds: dict[Tier, float] = {"provisional": self._single_look()}
+        thresholds: dict[Tier, float] = {"provisional": self._start_single_look()()}
         self._clusterer.load(z)
         active: dict[Tier, Bools] = {
             "provisional": self._clusterer.active(thresholds["provisional"]),
