@@ -3,6 +3,7 @@
 import logging
 import queue
 import threading
+import zlib
 from collections.abc import Callable, Collection
 from concurrent.futures import Future
 from contextlib import suppress
@@ -70,6 +71,7 @@ class _JournalPlace(msgspec.Struct):
 
     end: int
     checksum: int  # of the journal just before that
+    mask: int  # a checksum too
     setup: Setup
     additions: list[records.Record]
 
@@ -80,7 +82,9 @@ class Checkpoints:
     def __init__(self, folder: Path) -> None:
         code_version()
         self._folder, self._is_writing = folder, False
-        self._taken_at = dict.fromkeys((path.stem for path in folder.glob("*")), 0)
+        self._taken_at: dict[str, int] = {}
+        with suppress(OSError):
+            self._taken_at = dict.fromkeys((path.stem for path in folder.iterdir()), 0)
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         # A disk that hangs must not keep the service from stopping.
         threading.Thread(target=self._work, name="checkpoints", daemon=True).start()
@@ -94,7 +98,8 @@ class Checkpoints:
             return
         self._taken_at[run.id] = run.volumes
         try:
-            place = _JournalPlace(live.journal.size, 0, run.setup, list(live.additions))
+            end, mask = live.journal.size, _mask_checksum(live)
+            place = _JournalPlace(end, 0, mask, run.setup, list(live.additions))
             state = copy_state(live, KINDS, run.defer)
         except Exception:  # the maps matter more
             log.exception("could not take a checkpoint of run %r", run.name)
@@ -106,14 +111,16 @@ class Checkpoints:
     def restore(self, folder: Path) -> tuple[LiveRun, int] | None:
         """The run in this folder as of its checkpoint, and where its journal goes on from there."""
         path, live = self._folder / f"{folder.name}.whole", None
-        if not path.exists():
-            return None
         try:
+            if not path.exists():
+                return None
             text, state = read_checkpoint(path)
             place = msgspec.json.decode(text, type=_JournalPlace)
             if checksum_before(folder / records.FILE, place.end) != place.checksum:
                 raise StateError("it is not of this journal")
             live = _begun(folder, place)
+            if _mask_checksum(live) != place.mask:  # the kernels would overrun its arrays
+                raise StateError("the brain mask comes out differently now")
             restore_state(state, live, KINDS)
             live.restored()
         except Exception as error:  # whatever is wrong with it, the journal has it all
@@ -121,9 +128,14 @@ class Checkpoints:
             if live:
                 live.run.flush()
                 live.run.close()
+            self._remove(folder.name)  # the replay rewrites the aligned series that it builds on
             return None
         self._taken_at[folder.name] = live.run.volumes
         return live, place.end
+
+    def renew(self, id: str) -> None:
+        """Take the run's next checkpoint as soon as it can be, since the last saves no time."""
+        self._taken_at[id] = 0
 
     def keep_only(self, ids: Collection[str]) -> None:
         for id in self._taken_at.keys() - ids:
@@ -176,11 +188,18 @@ class Checkpoints:
                 (self._folder / f"{id}.{kind}").unlink()
 
 
+def _mask_checksum(live: LiveRun) -> int:
+    assert live.run.brain
+    return zlib.crc32(live.run.brain.mask.tobytes("F"))
+
+
 def _begun(folder: Path, place: _JournalPlace) -> LiveRun:
     """The run as it was at its reference volume, but with all that was added to it later."""
-    began, live = None, None
+    reader, began, live = JournalReader(folder / records.FILE), None, None
     try:
-        for record, payload in JournalReader(folder / records.FILE):
+        for record, payload in reader:
+            if reader.faults:  # the run might get another reference, and another mask
+                break
             if isinstance(record, records.Began):
                 began = msgspec.structs.replace(record, setup=place.setup)
             elif began and isinstance(record, records.Took):

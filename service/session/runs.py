@@ -148,6 +148,7 @@ class Runs:
         old, alerts = live.run, live.finish_catch_up()
         if live.run is not old:
             self._visits.run_opened(live.run)
+            self.checkpoints.renew(live.run.id)
             self._show_oldest()
         return alerts
 
@@ -216,6 +217,12 @@ class Runs:
         paused = (run.id for run in self._state.ended if run.resumable or run.may_be_paused)
         self.checkpoints.keep_only({*self.open, *self.finaliser.unsaved, *paused})
 
+    def close_checkpoints(self) -> None:
+        """Keep only those of runs that broke off, as nothing removes any until the next start."""
+        ended = (run for run in self._state.ended if run.resumable)
+        self.checkpoints.keep_only({*self.open, *(run.id for run in ended if _broke_off(run))})
+        self.checkpoints.close()
+
     def _last_refit(self, live: LiveRun, seconds: float) -> News:
         until = monotonic() + seconds
         while live.needs_refit and monotonic() < until:
@@ -249,6 +256,10 @@ class Runs:
 
 def _may_go_on(live: LiveRun) -> bool:
     return live.identity.resumable or live.identity.may_be_paused
+
+
+def _broke_off(run: RunIdentity) -> bool:
+    return run.ended_by == "shutdown" or (run.ended_by == "silence" and run.cut_short)
 
 
 @lru_cache(maxsize=3)

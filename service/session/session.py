@@ -297,8 +297,7 @@ class Session:
         with self.lock:
             self.publish_background()
             self.visits.close()
-            self.runs.release_expired()
-        self.runs.checkpoints.close()
+        self.runs.close_checkpoints()
         self._syncer.close()
 
     def _journals(self) -> dict[str, JournalWriter]:

@@ -8,10 +8,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
-from zipfile import BadZipFile
 
 import numba
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from boldstream.algorithms.core.jit import cache_folder
@@ -22,7 +22,7 @@ Arrays = Mapping[str, NDArray[Any]]
 @cache
 def code_version() -> str:
     """Changes with any change to our code. Ask at the start, before an upgrade replaces it."""
-    digest = hashlib.sha256(f"{np.__version__} {numba.__version__}".encode())
+    digest = hashlib.sha256(f"{np.__version__} {scipy.__version__} {numba.__version__}".encode())
     for part in ("algorithms", "service", "streaming"):
         for path in sorted(Path(sys.modules[f"boldstream.{part}"].__path__[0]).rglob("*.py")):
             digest.update(path.read_bytes())
@@ -30,10 +30,14 @@ def code_version() -> str:
 
 
 class CachedArrays:
-    """What ``make`` gives. A file that is missing, damaged or another version's is remade."""
+    """What ``make`` gives. A file that is missing, damaged or another version's is remade.
+
+    The arrays stay in memory only if no file can be written.
+    """
 
     def __init__(self, name: str, make: Callable[[], Arrays]) -> None:
         self._name, self._make = name, make
+        self._unwritten: Arrays | None = None
 
     def prepare(self) -> None:
         """Make the file now, if there is none and it has a place."""
@@ -42,19 +46,19 @@ class CachedArrays:
 
     def read(self, *names: str) -> list[NDArray[Any]]:
         if path := self._path():
-            with suppress(OSError, EOFError, ValueError, BadZipFile), path.open("rb") as file:
+            # A damaged archive can raise almost anything.
+            with suppress(Exception), path.open("rb") as file:
                 stored = np.load(file)
                 return [stored[name] for name in names]
-        arrays = self._make()
-        if path:
-            self._write(path, arrays)
+        arrays = self._unwritten or self._make()
+        self._unwritten = None if path and self._write(path, arrays) else arrays
         return [arrays[name] for name in names]
 
     def _path(self) -> Path | None:
         folder = cache_folder()
         return Path(folder, f"{self._name}-{code_version()[:16]}.npz") if folder else None
 
-    def _write(self, path: Path, arrays: Arrays) -> None:
+    def _write(self, path: Path, arrays: Arrays) -> bool:
         part = path.with_suffix(f".{uuid4().hex}.npz")
         try:
             for old in path.parent.glob(f"{self._name}-*.npz"):
@@ -65,3 +69,5 @@ class CachedArrays:
         except OSError:
             with suppress(OSError):
                 part.unlink()
+            return False
+        return True

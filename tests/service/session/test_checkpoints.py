@@ -1,6 +1,8 @@
 """A run is taken up from its checkpoint, and from its journal if anything is wrong with that."""
 
+import errno
 import shutil
+from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -11,6 +13,7 @@ from msgspec.structs import replace
 
 from boldstream.algorithms.clustering.confirmed import at_once
 from boldstream.algorithms.simulation import Jerk
+from boldstream.service.pipeline import analysis
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.session import checkpoints
@@ -118,6 +121,66 @@ def test_a_checkpoint_that_is_ahead_of_its_journal_is_not_used(tmp_path, crashed
     cut(folder / ".active/run/journal.bsj", 0.5)
     desk = Desk(folder)
     assert desk.session.runs.replayed == desk.finish()["run"] == 11
+
+
+def test_a_checkpoint_is_not_used_once_the_journal_has_lost_its_reference(desk):
+    volumes = scans.volumes()
+    desk.send(*volumes[:70])
+    crash(desk)
+    flip(desk.folder / ".active/run/journal.bsj", 0.007)
+    second = Desk(desk.folder)
+    run = second.session.runs.newest.run
+    assert run.volumes == 69 and not (desk.folder / CHECKPOINT).exists()
+    assert run.brain.mask.sum() == len(run.snapshot().maps["task"].brain_z)
+    second.session.runs.newest.close()
+
+
+def test_a_checkpoint_is_not_used_if_the_mask_comes_out_differently(tmp_path, crashed, monkeypatch):
+    usual = analysis.brain_mask
+    monkeypatch.setattr(analysis, "brain_mask", lambda *given: np.roll(usual(*given), 1, 0))
+    runs = Desk(shutil.copytree(crashed[0], tmp_path / "runs")).session.runs
+    assert runs.replayed == 24
+    runs.newest.close()
+
+
+def test_a_checkpoint_that_cannot_be_reached_costs_the_run_nothing(tmp_path, crashed, monkeypatch):
+    folder, stat = shutil.copytree(crashed[0], tmp_path / "runs"), Path.stat
+
+    def failing(path, **options):
+        if path.suffix == ".whole":
+            raise OSError(errno.EIO, "Input/output error")
+        return stat(path, **options)
+
+    monkeypatch.setattr(Path, "stat", failing)
+    desk = Desk(folder)
+    assert desk.session.runs.replayed == 24 and not desk.rules()
+    desk.session.runs.newest.close()
+
+
+@pytest.mark.parametrize("ending", ["run.end", "next run", "silence at the planned end"])
+def test_a_service_that_stops_leaves_no_checkpoint_of_a_run_that_is_over(tmp_path, ending):
+    desk = Desk(tmp_path, default=Setup())
+    desk.send(*scans.volumes()[:4])
+    if "planned" in ending:
+        desk.send(RunUpdate("run", [], 6))
+    send_and_take_checkpoint(desk, scans.volumes()[4:6])
+    assert (tmp_path / CHECKPOINT).exists()
+    desk.session.end(desk.session.runs.newest, ending.removesuffix(" at the planned end"))
+    desk.finish()
+    assert not (tmp_path / CHECKPOINT).exists()
+
+
+def test_a_run_that_was_fitted_again_gets_a_new_checkpoint_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "EVERY", 8)
+    desk = Desk(tmp_path, default=Setup())
+    desk.send(*scans.volumes()[:10], RunUpdate("run", EVENTS))
+    desk.wait_for(lambda: desk.session.runs.newest.run.revision)
+    desk.session.runs.checkpoints.wait(60)
+    desk.send(scans.volumes()[10])
+    crash(desk)
+    runs = Desk(tmp_path, default=Setup()).session.runs
+    assert (runs.replayed, runs.newest.run.volumes, runs.newest.run.revision) == (0, 11, 1)
+    runs.newest.close()
 
 
 def test_a_run_that_fell_silent_is_taken_up_from_its_checkpoint_after_a_restart(desk):

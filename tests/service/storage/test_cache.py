@@ -21,7 +21,13 @@ def read(made):
 
 
 @pytest.mark.parametrize(
-    "damage", [lambda b: b"", lambda b: b[:-40], lambda b: b[:9000] + b"!" + b[9001:]]
+    "damage",
+    [
+        lambda b: b"",
+        lambda b: b[:-40],
+        lambda b: b[:9000] + b"!" + b[9001:],
+        lambda b: b.replace(b"b.npy", b"c.npy"),
+    ],
 )
 def test_arrays_are_made_once_and_again_if_their_file_is_damaged(tmp_path, made, damage):
     assert [read(made), read(made)] == [1, 1]
@@ -37,6 +43,8 @@ def test_another_version_replaces_the_file(tmp_path, made, monkeypatch):
 
 
 @pytest.mark.parametrize("folder", ["", "/dev/null/cache"])
-def test_without_a_folder_they_are_made_each_time(made, monkeypatch, folder):
+def test_without_a_folder_they_are_kept_in_memory(made, monkeypatch, folder):
     monkeypatch.setattr(cache, "cache_folder", lambda: folder)
-    assert [read(made), read(made)] == [1, 2]
+    arrays = cache.CachedArrays("test", lambda: made.append(True) or {"a": np.arange(3)})
+    assert [arrays.read("a")[0].tolist() for _ in range(2)] == [[0, 1, 2]] * 2
+    assert len(made) == 1
