@@ -10,6 +10,7 @@ from pathlib import Path
 from boldstream.algorithms.errors import InputError
 from boldstream.service.storage import summary
 from boldstream.service.storage.journal import records
+from boldstream.service.storage.journal.reader import ends_before_first_volume
 from boldstream.service.storage.journal.writer import sync
 from boldstream.service.storage.layout import file_name, unused
 
@@ -100,14 +101,13 @@ class DataFolder:
                 sync(self._unsynced.pop())
 
     def secure_unfinished(self) -> None:
-        """Sync the journals that a crash left, and remove those that a power cut left empty."""
+        """Sync the journals that a crash left, and remove those that had no volume yet."""
         for id in self.unfinished():
             folder = self.workspace(id)
-            with suppress(OSError):
-                if (folder / records.FILE).stat().st_size:
-                    sync(folder / records.FILE)
-                    sync(folder)
-                else:
+            with suppress(OSError, InputError):  # the recovery will name the fault
+                sync(folder / records.FILE)
+                sync(folder)
+                if ends_before_first_volume(folder / records.FILE):
                     shutil.rmtree(folder)
 
     def reopen(self, id: str) -> Path:

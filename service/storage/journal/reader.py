@@ -15,6 +15,7 @@ from boldstream.service.storage.journal.records import (
     FORMAT,
     HEAD,
     MAGIC,
+    PREAMBLE,
     TITLE,
     Record,
     Took,
@@ -58,11 +59,10 @@ class JournalReader:
         while place < size:
             file.seek(place)
             start = file.read(_START)
-            head = start[: HEAD.size]
-            if start[HEAD.size :] != CHECK.pack(zlib.crc32(head)) or head[:4] != MAGIC:
+            if not _is_sound(start):
                 place = _find(file, place + 1, size)
                 continue
-            _, text_size, payload_size, checksum = HEAD.unpack(head)
+            _, text_size, payload_size, checksum = HEAD.unpack_from(start)
             began, place = place, place + _START + text_size + payload_size
             if place > size:
                 break
@@ -130,11 +130,34 @@ def volume_of(record: Took, payload: bytes) -> Volume:
     return volume
 
 
+def ends_before_first_volume(path: Path) -> bool:
+    """Whether the writing stopped before a volume was whole. A damaged journal does not count."""
+    reader, size = JournalReader(path), path.stat().st_size
+    if size <= len(PREAMBLE):
+        return PREAMBLE.startswith(path.read_bytes())
+    if any(isinstance(record, Took) for record, _ in reader):
+        return False
+    with path.open("rb") as file:
+        file.seek(reader.end)
+        start = file.read(_START)
+    if len(reader.faults) > bool(start):  # more than the torn end
+        return False
+    if len(start) < _START:
+        return True
+    return _is_sound(start) and reader.end + _START + sum(HEAD.unpack_from(start)[1:3]) > size
+
+
 def checksum_before(path: Path, end: int) -> int:
     """Of the last bytes before ``end``. It tells a journal from another, or a shorter one."""
     with path.open("rb") as file:
         file.seek(start := max(end - _CHUNK, 0))
         return zlib.crc32(file.read(end - start))
+
+
+def _is_sound(start: bytes) -> bool:
+    """Whether these bytes begin a record."""
+    head = start[: HEAD.size]
+    return head[:4] == MAGIC and start[HEAD.size :] == CHECK.pack(zlib.crc32(head))
 
 
 def _find(file: BinaryIO, place: int, size: int) -> int:

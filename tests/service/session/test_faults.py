@@ -72,6 +72,27 @@ def test_an_error_in_a_recovery_is_met_only_once(desk, monkeypatch, step):
     assert journalled(desk.folder / "run") == 5
 
 
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_crash_before_the_first_volume_is_whole_leaves_no_trace(desk, damaged):
+    desk.send(scans.volumes()[0])
+    assert (journal := desk.session.runs.newest.journal).flush()
+    reader, whole = JournalReader(journal.path), journal.path.read_bytes()
+    began, took, *_ = (reader.end for _ in reader)
+    contents = [whole[:end] for end in (0, 5, 21, 30, began - 1, began, began + 7, took - 1)]
+    if damaged:  # these hold the volume, or may
+        places = 3, began + 5, took - 9
+        contents = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 : took] for at in places]
+    for number, content in enumerate(contents):
+        copy = desk.folder.with_name(f"{desk.folder.name}-{number}")
+        (copy / ".active" / "run").mkdir(parents=True)
+        (copy / ".active" / "run" / journal.path.name).write_bytes(content)
+        again = Desk(copy)
+        again.send(*scans.volumes()[:2])
+        expected = ({"run-2": 2}, ["recovery"]) if damaged else ({"run": 2}, [])
+        assert (again.finish(), again.rules()) == expected
+    desk.finish()
+
+
 @pytest.mark.parametrize("stage", ["saving", "saved"])
 def test_a_run_goes_on_without_waiting_for_its_save_or_a_replay(desk, monkeypatch, stage):
     began, go_on, write = threading.Event(), threading.Event(), finaliser.write_results
