@@ -65,6 +65,9 @@ class DataFolder:
         """Give these ids to no new run, even if their folders have gone."""
         self._given.update(ids)
 
+    def release(self, id: str) -> None:
+        self._given.discard(id)
+
     def holds(self, id: str, started: str) -> bool:
         """Whether the run of this id and start may still be here, finished or not."""
         try:

@@ -133,6 +133,12 @@ class Visits:
 
     def reconcile(self, open_runs: Collection[str]) -> None:
         """After a restart, settle the runs whose end had not been written."""
+        for record in list(self._state.unplaced):
+            has_begun = record.has_reference or self._data.holds(record.id, record.started)
+            if record.state == "running" and not has_begun:  # its sender will begin it again
+                self._state.unplaced.remove(record)
+                self._data.release(record.id)
+                self._recent.changed(None)
         for visit in (*self._recent.visits, None):
             for record in visit.runs if visit else self._state.unplaced:
                 if record.state == "running" and record.id not in open_runs:

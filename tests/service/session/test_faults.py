@@ -74,6 +74,8 @@ def test_an_error_in_a_recovery_is_met_only_once(desk, monkeypatch, step):
 
 @pytest.mark.parametrize("damaged", [False, True])
 def test_a_crash_before_the_first_volume_is_whole_leaves_no_trace(desk, damaged):
+    states, state = [], desk.session.state
+    state.after_save = lambda: states.append(state.content)
     desk.send(scans.volumes()[0])
     assert (journal := desk.session.runs.newest.journal).flush()
     reader, whole = JournalReader(journal.path), journal.path.read_bytes()
@@ -85,6 +87,8 @@ def test_a_crash_before_the_first_volume_is_whole_leaves_no_trace(desk, damaged)
     for number, content in enumerate(contents):
         copy = desk.folder.with_name(f"{desk.folder.name}-{number}")
         (copy / ".active" / "run").mkdir(parents=True)
+        if number % 2:  # the session's state may or may not know of the run
+            (copy / ".active" / desk.data.state_file.name).write_bytes(states[0])
         (copy / ".active" / "run" / journal.path.name).write_bytes(content)
         again = Desk(copy)
         again.send(*scans.volumes()[:2])
