@@ -18,6 +18,7 @@ from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.threshold import LOWEST, single_look_threshold
 from boldstream.algorithms.clustering.verdicts import Verdict, ruled_out_by
 from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.parallel import beside
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.fixed_effects import Estimate
@@ -79,7 +80,7 @@ class Mapper:
         lattice, self._settings = model.lattice, settings
         self._everywhere = np.ones(lattice.count, bool)
         self._search: Bools | None = self._everywhere if search is None else search
-        self._clusterer = Clusterer(lattice, settings.provisional_s)
+        self._clusterers = [Clusterer(lattice, settings.provisional_s) for _ in range(2)]
         threshold = partial(single_look_threshold, lattice, settings.provisional_s, settings.alpha)
         self._start_single_look = cache(partial(defer, threshold))
         twin = model.twin(None if settings.published else ridge)
@@ -137,11 +138,18 @@ class Mapper:
     def maps(self, index: int) -> dict[str, ContrastMap]:
         """The maps to show at volume ``index``, whether or not that volume was fitted."""
         self._tier.collect(index)
-        nothing = ContrastMap.empty(self.model.lattice.count)
-        return {
-            name: self._map(real.z, real.dof, self._tier.verdicts.get(name)) if real else nothing
-            for name, real in self._statistics.items()
-        }
+        found = dict.fromkeys(self._statistics, ContrastMap.empty(self.model.lattice.count))
+        known = [(name, real) for name, real in self._statistics.items() if real]
+
+        def detect(core: int) -> None:
+            for name, real in known[core::2]:
+                found[name] = self._map(real.z, real.dof, self._tier.verdicts.get(name), core)
+
+        if known:
+            self._start_single_look()()  # this thread is the one to wait for it
+        voxels = (len(known) - 1) * self.model.lattice.count
+        beside(partial(detect, 0), partial(detect, 1), voxels)
+        return found
 
     def pooled_maps(self) -> dict[str, ContrastMap]:
         """After `maps`, those of this run together with the earlier ones."""
@@ -184,11 +192,12 @@ class Mapper:
         earlier = self._earlier[name].runs.seconds if pooled else 0.0
         return 1 + (factor - 1) * (1 + earlier / (self.model.fitted * self.model.tr))
 
-    def _map(self, z: F32, dof: float, verdict: Verdict | None) -> ContrastMap:
+    def _map(self, z: F32, dof: float, verdict: Verdict | None, core: int = 0) -> ContrastMap:
         thresholds: dict[Tier, float] = {"provisional": self._start_single_look()()}
-        self._clusterer.load(z)
+        clusterer = self._clusterers[core]
+        clusterer.load(z)
         active: dict[Tier, Bools] = {
-            "provisional": self._clusterer.active(thresholds["provisional"]),
+            "provisional": clusterer.active(thresholds["provisional"]),
             "confirmed": verdict.confirmed if verdict else ~self._everywhere,
         }
         if verdict is None:

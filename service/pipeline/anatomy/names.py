@@ -140,24 +140,26 @@ class RegionNamer:
 @lru_cache(maxsize=1024)  # most regions are as they were a volume ago
 def _label(voxels_by_code: bytes, peak: int) -> str | None:
     """Name the structures that hold much of a region, the one at its peak first."""
-    counts = np.frombuffer(voxels_by_code, np.int32).copy()
-    voxels = counts.sum()
-    counts[:3] = 0
-    if 2 * counts.sum() < voxels:
+    every = np.frombuffer(voxels_by_code, np.int32)
+    present = np.flatnonzero(every)
+    counts = dict(zip(present.tolist(), every[present].tolist(), strict=True))
+    voxels, counts = sum(counts.values()), {code: n for code, n in counts.items() if code >= 3}
+    if 2 * sum(counts.values()) < voxels:
         return None
-    if 2 * counts[2::3].sum() < counts.sum():  # the region has a side, or two
-        counts[2::3] = 0
-    total, ranked = counts.sum(), np.argsort(-counts, kind="stable")[:_MOST_NAMES].tolist()
+    sided = {code: n for code, n in counts.items() if code % 3 != 2}
+    if 2 * sum(sided.values()) > sum(counts.values()):  # the region has a side, or two
+        counts = sided
+    total, ranked = sum(counts.values()), sorted(counts, key=lambda code: -counts[code])
     # A large region's peak can lie just over a border, where the name would mislead.
-    first = [peak] if counts[peak] >= _WORTH_NAMING * total / 2 else []
+    first = [peak] if counts.get(peak, 0) >= _WORTH_NAMING * total / 2 else []
     large = [code for code in ranked if counts[code] >= _WORTH_NAMING * total] or ranked[:1]
     chosen = list(dict.fromkeys(first + large))[: _MOST_NAMES - 1]
     for side in (0, 1):  # a region on both sides must never read as one-sided
-        shares = counts[side::3]
-        if shares.sum() >= _WORTH_NAMING * total and all(code % 3 != side for code in chosen):
-            chosen.append(3 * int(shares.argmax()) + side)
+        own = [code for code in ranked if code % 3 == side]
+        if sum(counts[code] for code in own) >= _WORTH_NAMING * total and not {*own} & {*chosen}:
+            chosen.append(own[0])
     names = [f"{_SIDES[code % 3]} {ATLAS[code // 3 - 1]}" for code in chosen]
-    return "; ".join(names + ["others"] * bool(3 * counts[chosen].sum() < 2 * total))
+    return "; ".join(names + ["others"] * (3 * sum(counts[code] for code in chosen) < 2 * total))
 
 
 class TemplateFit:
