@@ -3,6 +3,7 @@ import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -18,9 +19,15 @@ JERKS = tuple(Jerk(n, (0.0, 1.2 * (-1) ** n, 0.0)) for n in (11, 30, 57))
 SAME = ("*.nii.gz", "*confounds*", "*regions.tsv", "alerts.jsonl", "*.i16")
 
 
-@pytest.mark.parametrize("kills", [5, pytest.param(20, marks=pytest.mark.long)])
-def test_kills_lose_no_volume_and_repeat_no_alert(tmp_path, kills):
-    volumes, rng = scans.volumes(jerks=JERKS), np.random.default_rng(0)
+@pytest.mark.long
+def test_kills_in_checkpoints_saves_and_recoveries_lose_nothing():
+    command, root = [sys.executable, "-m", "benchmarks.kills"], Path(__file__).parents[2]
+    last = boldstream(30, command=command, cwd=root).stdout.splitlines()[-1]
+    assert last.startswith("30 kills") and "0 volumes lost, 0 maps differ" in last
+
+
+def test_kills_lose_no_volume_and_repeat_no_alert(tmp_path):
+    volumes, rng, kills = scans.volumes(jerks=JERKS), np.random.default_rng(0), 5
     with Service(tmp_path) as service, service.client() as client:
         with Sender(service.input) as sender:
             sender.start_run("run", scans.EVENTS)

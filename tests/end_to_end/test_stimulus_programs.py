@@ -68,6 +68,7 @@ def test_lsl_markers_come_in_and_results_go_out(tmp_path, protocol, monkeypatch,
         test = f"{__file__}::{request.node.name}"
         command = isolated(sys.executable, "-m", "pytest", *flags, test)
         monkeypatch.setenv("BOLDSTREAM_TEST_ISOLATED", "1")
+        monkeypatch.delenv("PYTEST_ADDOPTS", raising=False)
         done = subprocess.run(command, capture_output=True, text=True, timeout=600)
         assert done.returncode == 0 and "1 passed" in done.stdout, done.stdout + done.stderr
         return

@@ -60,7 +60,8 @@ def test_false_regions_stay_within_alpha_where_the_published_rule_fails(effect):
         maps = run(seed, *CASES[seed // 2 % 4], effect, alpha=0.25)[1]
         for tier in alarms:
             alarms[tier] += has_false_region(maps, tier, NEAR & bool(effect))
-    assert 5 <= alarms["confirmed"] <= 38 and alarms["provisional"] > 60
+    least = 1 if effect else 5  # once a region is confirmed, further ones need a wider margin
+    assert least <= alarms["confirmed"] <= 38 and alarms["provisional"] > 60
 
 
 @pytest.mark.parametrize(("expression", "planned"), CASES)

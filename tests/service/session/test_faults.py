@@ -77,7 +77,8 @@ def test_a_crash_before_the_first_volume_is_whole_leaves_no_trace(desk, damaged)
     states, state = [], desk.session.state
     state.after_save = lambda: states.append(state.content)
     desk.send(scans.volumes()[0])
-    assert (journal := desk.session.runs.newest.journal).flush()
+    journal = desk.session.runs.newest.journal
+    assert journal.flush()
     reader, whole = JournalReader(journal.path), journal.path.read_bytes()
     began, took, *_ = (reader.end for _ in reader)
     contents = [whole[:end] for end in (0, 5, 21, 30, began - 1, began, began + 7, took - 1)]
