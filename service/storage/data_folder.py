@@ -105,6 +105,9 @@ class DataFolder:
 
     def secure_unfinished(self) -> None:
         """Sync the journals that a crash left, and remove those that had no volume yet."""
+        for folder in self._active.glob("[!.]*"):
+            with suppress(OSError):  # it goes only if it is empty
+                folder.rmdir()
         for id in self.unfinished():
             folder = self.workspace(id)
             with suppress(OSError, InputError):  # the recovery will name the fault

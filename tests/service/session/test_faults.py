@@ -82,6 +82,7 @@ def test_a_crash_before_the_first_volume_is_whole_leaves_no_trace(desk, damaged)
     reader, whole = JournalReader(journal.path), journal.path.read_bytes()
     began, took, *_ = (reader.end for _ in reader)
     contents = [whole[:end] for end in (0, 5, 21, 30, began - 1, began, began + 7, took - 1)]
+    contents.append(None)  # the folder is made before the file
     if damaged:  # these hold the volume, or may
         places = 3, began + 5, took - 9
         contents = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 : took] for at in places]
@@ -90,7 +91,8 @@ def test_a_crash_before_the_first_volume_is_whole_leaves_no_trace(desk, damaged)
         (copy / ".active" / "run").mkdir(parents=True)
         if number % 2:  # the session's state may or may not know of the run
             (copy / ".active" / desk.data.state_file.name).write_bytes(states[0])
-        (copy / ".active" / "run" / journal.path.name).write_bytes(content)
+        if content is not None:
+            (copy / ".active" / "run" / journal.path.name).write_bytes(content)
         again = Desk(copy)
         again.send(*scans.volumes()[:2])
         expected = ({"run-2": 2}, ["recovery"]) if damaged else ({"run": 2}, [])
