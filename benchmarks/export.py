@@ -34,6 +34,7 @@ def watch(mosaic: Path, old: int = 20_000, count: int = 60) -> None:
                 times.append(1000 * (time.perf_counter() - began))
                 inlet.receive(random.uniform(0.3, 0.5))
             watcher.terminate()
+    del times[0]  # a run's first volume waits for the second, which is not written until then
     print(
         f"\nLast byte to volume sent, among {old:,} files: median {np.median(times):.0f} ms, "
         f"95th percentile {np.quantile(times, 0.95):.0f}, slowest {max(times):.0f}"
