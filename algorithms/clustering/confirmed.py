@@ -8,39 +8,25 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Protocol, TypeVar
 
 from boldstream.algorithms.clustering.evidence import BROAD, EvidenceMaker, plain_maps
 from boldstream.algorithms.clustering.null_maps import NullMaps
 from boldstream.algorithms.clustering.pooling import Earlier, PooledTest, pooled_evidence
 from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.spending import RepeatSpending, Spending
-from boldstream.algorithms.clustering.surrogates import BATCH, FittedVolume, SurrogateFit
+from boldstream.algorithms.clustering.surrogates import BATCH, SurrogateFit
 from boldstream.algorithms.clustering.verdicts import SequentialTest, Verdict
 from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.deferred import Defer
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.events import Event
-from boldstream.algorithms.glm.model import RecursiveGlm
-
-Result = TypeVar("Result")
+from boldstream.algorithms.glm.model import FittedVolume, RecursiveGlm
 
 # Before both of these, hardly any response could beat its surrogates, and a look would be wasted.
 _FIRST_LOOK_DOF = 10
 _FIRST_LOOK_SECONDS = 30.0
 _REFRESH_SECONDS = 30.0  # after which a look is taken that spends nothing, and finds no new seed
 _NO_PLAN, _MOST_GROWTH = 2.0, 3.0  # times its present length, to which a run is projected
-
-
-class Defer(Protocol):
-    """Starts a job, after all earlier ones, and gives back a function that waits for its result."""
-
-    def __call__(self, job: Callable[[], Result], /) -> Callable[[], Result]: ...
-
-
-def at_once(job: Callable[[], Result]) -> Callable[[], Result]:
-    """Run a job now: the `Defer` that needs no thread."""
-    result = job()
-    return lambda: result
 
 
 class Unread(list[Callable[[], None]]):
@@ -98,7 +84,7 @@ class ConfirmedTier:
 
     def add_events(self, events: Sequence[Event]) -> None:
         self._hand_over()
-        self._unread.append(self._defer(partial(self._fit.model.add_events, list(events))))
+        self._unread.append(self._defer(partial(self._fit.add_events, list(events))))
 
     def build_on(self, earlier: Mapping[str, Earlier]) -> None:
         """From now on also test these contrasts together with earlier runs, and no others."""
@@ -112,7 +98,8 @@ class ConfirmedTier:
             self._pooled[name] = PooledTest(each.runs.evidence, test)
 
     def alpha_left(self, name: str, pooled: bool) -> float:
-        return (self._repeat_spending if pooled else self._spending)[name].alpha_left
+        spending = self._repeat_spending if pooled else self._spending
+        return spending[name].alpha_left / self._settings.tries
 
     def add(self, index: int, values: F32, confounds: F64, lost: Bools | None) -> None:
         """Take the next fitted volume. Its arrays must not change afterwards."""
@@ -136,6 +123,8 @@ class ConfirmedTier:
         growth = min(max(planned / (index + 1), 1.0), _MOST_GROWTH) if planned else _NO_PLAN
         last, pooled = share >= 2, self._pooled.get(name)
         part = self._repeat_spending[name].share(self._fitted * tr, last) if pooled else 0.0
+        share /= self._settings.tries
+        part /= self._settings.tries
 
         def look() -> tuple[Verdict | None, Verdict | None]:
             surrogates = self._fit.pools[name]

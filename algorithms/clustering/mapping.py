@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from boldstream.algorithms.clustering.confirmed import ConfirmedTier, Defer, at_once
+from boldstream.algorithms.clustering.confirmed import ConfirmedTier
 from boldstream.algorithms.clustering.contextual import Clusterer
 from boldstream.algorithms.clustering.extent import EXTENT_T, Outlook
 from boldstream.algorithms.clustering.global_effect import GlobalEffect
@@ -18,6 +18,7 @@ from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.clustering.threshold import LOWEST, single_look_threshold
 from boldstream.algorithms.clustering.verdicts import Verdict, ruled_out_by
 from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.core.deferred import Defer, at_once
 from boldstream.algorithms.core.parallel import beside
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.events import Event
@@ -34,7 +35,7 @@ class ContrastMap:
 
     ``ruled_out`` marks where the least effect of interest is excluded. It is as of the latest
     look, like the confirmed tier, ``global_effect`` and ``outlook``. Only a map of several runs
-    has ``pooled``, their estimate.
+    has ``pooled``, their estimate. ``withheld`` is what would be ruled out, if that is not shown.
     """
 
     z: F32
@@ -45,6 +46,7 @@ class ContrastMap:
     global_effect: GlobalEffect | None = None
     outlook: Outlook | None = None
     pooled: Estimate | None = None
+    withheld: Bools | None = None
 
     @property
     def state(self) -> Literal["waiting", "calibrating", "ready"]:
@@ -173,7 +175,12 @@ class Mapper:
             threshold = threshold if settings.published else EXTENT_T
         maps = self._tier.null_maps(name, tier == "provisional", pooled)
         lattice = self.model.lattice
-        return lambda: corrected_p(maps(), Clusterer(lattice, s), threshold, within, regions)
+
+        def p_values() -> F64 | None:
+            p = corrected_p(maps(), Clusterer(lattice, s), threshold, within, regions)
+            return None if p is None else np.minimum(p * settings.tries, 1)
+
+        return p_values
 
     def shortfall(self, name: str, within: Bools | None = None) -> float:
         """How many times as long the run must be for a first voxel (``within``) to be confirmed.

@@ -8,12 +8,13 @@ import numpy as np
 
 from boldstream.algorithms.clustering.evidence import EvidenceMaker, FitEvidence, latest_only
 from boldstream.algorithms.clustering.settings import DetectionSettings
-from boldstream.algorithms.clustering.surrogates import BATCH, FittedVolume, SurrogateFit
+from boldstream.algorithms.clustering.surrogates import BATCH, SurrogateFit
 from boldstream.algorithms.clustering.verdicts import MAPPING, SequentialTest, Verdict
 from boldstream.algorithms.core.arrays import Bools, Ints
 from boldstream.algorithms.glm.contrasts import Contrast
+from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.fixed_effects import Estimate
-from boldstream.algorithms.glm.model import RecursiveGlm
+from boldstream.algorithms.glm.model import FittedVolume, RecursiveGlm
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ def pooled_evidence(earlier: FitEvidence, later: FitEvidence) -> FitEvidence:
 def refit(
     model: RecursiveGlm,
     twin: RecursiveGlm,
+    events: Sequence[Event],
     volumes: Iterable[FittedVolume],
     contrasts: Sequence[Contrast],
     settings: DetectionSettings,
@@ -82,10 +84,12 @@ def refit(
 ) -> Iterator[tuple[str, Finished]]:
     """Fit a finished run again, and give each t contrast that can be estimated, by name.
 
-    ``model`` and ``twin`` are new, and have the run's events; the twin is the confirmed tier's.
+    ``model`` and ``twin`` are new; the twin is the confirmed tier's.
     ``sources`` has, for each voxel of the repeat, the nearest of this run's, or -1.
     """
     fit, volumes = SurrogateFit(twin, contrasts), iter(volumes)
+    fit.add_events(events)
+    model.add_events(events)
     while batch := list(islice(volumes, BATCH)):
         fit.add(batch)
         for volume in batch:

@@ -15,6 +15,7 @@ class DetectionSettings:
     """``alpha`` is each tier's error rate. A larger ``s`` gives the neighbours less weight.
 
     With ``published``, the confirmed tier is contextual clustering of the plain map and no more.
+    A design that was the best of so many ``tries`` gets that much less of alpha.
     """
 
     alpha: float = 0.05
@@ -25,6 +26,7 @@ class DetectionSettings:
     remove_global_effect: bool = True
     least_effect_percent: float = 1.0
     published: bool = False
+    tries: int = 1
 
 
 def default_smoothing(voxel_mm: F64, applied_mm: float) -> float:

@@ -5,19 +5,20 @@ design's frequencies. `Surrogates` does the little that each volume needs; `Null
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from boldstream.algorithms.clustering.global_effect import global_percent
-from boldstream.algorithms.core.arrays import F32, F64, Bools
+from boldstream.algorithms.clustering.leeway import LeewayFits
+from boldstream.algorithms.core.arrays import F32, F64
 from boldstream.algorithms.core.jit import kernel
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.fixed_effects import Estimate
 from boldstream.algorithms.glm.hrf import regressor
 from boldstream.algorithms.glm.lags import HISTORY
-from boldstream.algorithms.glm.model import RecursiveGlm, Statistic
+from boldstream.algorithms.glm.model import FittedVolume, RecursiveGlm, Statistic
 from boldstream.algorithms.glm.noise import NoiseModel
 
 _POOL = 96  # regressors that are fitted; each surrogate is the sum or difference of two
@@ -30,7 +31,7 @@ class FitState:
     """What turns the pool's sums into maps that compare with a real one."""
 
     real: Statistic
-    estimate: Estimate | None
+    estimate: Estimate | None  # by which an effect is ruled out
     noise: NoiseModel
     mean: F32  # each voxel's signal
     global_percent: float
@@ -56,7 +57,8 @@ class Surrogates:
     ``sums`` has their products with every voxel, ``[pool, voxels]``.
     """
 
-    def __init__(self, model: RecursiveGlm, contrast: Contrast) -> None:
+    def __init__(self, model: RecursiveGlm, contrast: Contrast, leeway: LeewayFits) -> None:
+        self._leeway = leeway
         self._model, self._contrast, self._rng = model, contrast, np.random.default_rng(1)
         pool = max(_POOL, 4 * len(contrast.rows) * len(model.design.bases))
         self._probe = model.probe(pool)
@@ -97,6 +99,8 @@ class Surrogates:
         if (real := self._model.statistic(contrast)) is None:
             return None
         estimate = self._model.percent_with_error(contrast, real)
+        if estimate:
+            estimate = replace(estimate, effect=self._leeway.highest(contrast, estimate.effect))
         recent = self._samples[(self._index - np.arange(HISTORY)) % HISTORY]
         residuals = self._model.probe_residuals(self._probe, recent)
         overlap = self._probe.along(real.directions[None]).T
@@ -113,16 +117,20 @@ class Surrogates:
         self._filter /= np.linalg.norm(self._filter)
 
 
-FittedVolume = tuple[int, F32, F64, Bools | None]  # the arguments of `RecursiveGlm.update`
-
-
 class SurrogateFit:
     """A ``model`` that has had no volume yet, and by contrast the ``pools`` fitted beside it."""
 
     def __init__(self, model: RecursiveGlm, contrasts: Sequence[Contrast]) -> None:
-        self.model, self.pools = model, {c.name: Surrogates(model, c) for c in contrasts}
+        self.model = model
+        self._leeway = LeewayFits(model)
+        self.pools = {c.name: Surrogates(model, c, self._leeway) for c in contrasts}
+
+    def add_events(self, events: Sequence[Event]) -> None:
+        self.model.add_events(events)
+        self._leeway.add_events(events)
 
     def add(self, volumes: Sequence[FittedVolume]) -> None:
+        self._leeway.add(volumes)
         residuals = np.empty((len(volumes), self.model.lattice.count), np.float32)
         for row, volume in zip(residuals, volumes, strict=True):
             row[:] = self.model.update(*volume)

@@ -2,41 +2,53 @@
 
 import heapq
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import LENGTH, Basis, HrfName, respond
+from boldstream.algorithms.glm.trains import typical_height
 
 _RISE = 6.0  # seconds that a response takes to build up
+_TYPICAL = 200  # first events of a condition, from which its height is taken
 
 
-class OpenBlock(Event):
-    """A block whose end is not known yet, so that its duration is only a guess.
+class Tentative(Event):
+    """An event whose place is taken by the next one with the same onset and condition."""
 
-    The next event with the same onset and condition takes its place.
-    """
+    __slots__ = ()
+
+
+class OpenBlock(Tentative):
+    """A block whose end is not known yet, so that its duration is only a guess."""
 
     __slots__ = ()
 
 
 def replaces(new: Event, old: Event) -> bool:
-    """Whether ``new`` is a later word on the open block ``old``."""
-    return isinstance(old, OpenBlock) and (new.onset, new.trial_type) == (old.onset, old.trial_type)
+    """Whether ``new`` is a later word on the tentative event ``old``."""
+    return isinstance(old, Tentative) and (new.onset, new.trial_type) == (old.onset, old.trial_type)
 
 
 def merged(events: Sequence[Event], more: Iterable[Event]) -> list[Event]:
-    """A new list with ``more`` added, each in place of the open block that it `replaces`."""
+    """A new list with ``more`` added, each in place of the event that it `replaces`."""
     result = list(events)
-    places = {(e.onset, e.trial_type): n for n, e in enumerate(result) if isinstance(e, OpenBlock)}
+    places = {(e.onset, e.trial_type): n for n, e in enumerate(result) if isinstance(e, Tentative)}
     for event in more:
         place = places.pop((event.onset, event.trial_type), len(result))
         result[place : place + 1] = [event]
-        if isinstance(event, OpenBlock):
+        if isinstance(event, Tentative):
             places[event.onset, event.trial_type] = place
     return result
+
+
+def shifted(events: Iterable[Event], seconds: float) -> list[Event]:
+    """The same events, so many ``seconds`` later."""
+    if not seconds:
+        return list(events)
+    return [replace(event, onset=round(event.onset + seconds, 9)) for event in events]
 
 
 @dataclass(frozen=True)
@@ -45,7 +57,6 @@ class TaskColumn:
 
     column: int  # of its canonical response, among the task columns
     seen_at: float  # when its first response is at full height
-    height: float  # of that response; 1 for a block
 
 
 class TaskDesign:
@@ -62,14 +73,15 @@ class TaskDesign:
         self._added = 0
         self._current: list[Event] = []
         self._open: list[Event] = []
-        self._first: dict[str, Event] = {}
+        self._first: dict[str, list[Event]] = {}  # by condition, of those that have begun
+        self._heights: dict[str, float] = {}
 
     def add(self, events: Iterable[Event]) -> None:
         """Add events. The rows so far lack the response to one that has already begun."""
         for event in events:
             if block := next((each for each in self._open if replaces(event, each)), None):
                 self._withdraw(block, event)
-            if isinstance(event, OpenBlock):
+            if isinstance(event, Tentative):
                 self._open.append(event)
             if event.amplitude != 0 and event.onset + event.duration + LENGTH > 0:
                 self._added += 1
@@ -91,23 +103,36 @@ class TaskDesign:
                 np.add.at(rows, columns + shift, table[:, 2:] * responses)
         return rows.T
 
+    def height(self, condition: str) -> float:
+        """Of the modelled response to a typical block or event so far; 1 for a plain block."""
+        if condition not in self._heights:
+            self._heights[condition] = typical_height(self._first[condition], self._hrf)
+        return self._heights[condition]
+
     def _begin(self, event: Event) -> None:
+        name = event.trial_type
         self._current.append(event)
-        if event.trial_type not in self.conditions:
+        if name not in self.conditions:
             self._describe(event, len(self.conditions) * len(self.bases))
+        first = self._first.setdefault(name, [])
+        if len(first) < _TYPICAL:
+            first.append(event)
+            self._heights.pop(name, None)
 
     def _describe(self, first: Event, column: int) -> None:
-        peak = respond(np.arange(0.0, LENGTH, 0.1), np.array(first.duration), self._hrf).max()
         seen_at = first.onset + min(first.duration, _RISE) + _RISE
-        self.conditions[first.trial_type] = TaskColumn(column, seen_at, min(1.0, float(peak)))
-        self._first[first.trial_type] = first
+        self.conditions[first.trial_type] = TaskColumn(column, seen_at)
 
     def _withdraw(self, block: Event, successor: Event) -> None:
+        name = block.trial_type
         self._open.remove(block)
         self._current = [event for event in self._current if event is not block]
         self._coming = sorted(entry for entry in self._coming if entry[-1] is not block)
-        if self._first.get(block.trial_type) is block:
-            self._describe(successor, self.conditions[block.trial_type].column)
+        first = self._first.get(name, [])
+        if first and first[0] is block:
+            self._describe(successor, self.conditions[name].column)
+        first[:] = [event for event in first if event is not block]
+        self._heights.pop(name, None)
 
 
 class Drift:

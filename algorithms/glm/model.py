@@ -1,7 +1,7 @@
 """The voxelwise model of a run."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -22,6 +22,8 @@ from boldstream.algorithms.glm.tails import to_z
 MIN_DOF = 8  # with fewer, a variance and its serial correlation are mostly guesswork
 _MEMORY = 2.5  # seconds of the past that the autoregression uses
 _REACH = 16.0  # seconds over which serial correlation is followed
+
+FittedVolume = tuple[int, F32, F64, Bools | None]  # the arguments of `RecursiveGlm.update`
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class RecursiveGlm:
         ridge: F64 | None = None,
     ) -> None:
         self._confounds, self._slice_times = confounds, slice_times
+        self._ridge = ridge
         self._shrunk = ridge is not None and bool(ridge.any())
         self.lattice, self.tr, self.settings = lattice, tr, settings
         offsets, bounds = np.array([tr / 2]), np.array([0, lattice.count])
@@ -103,6 +106,13 @@ class RecursiveGlm:
         """A model like this one, but for ``ridge``, that has had no events and no volumes."""
         return RecursiveGlm(
             self.lattice, self.tr, self.settings, self._confounds, self._slice_times, ridge
+        )
+
+    def plain_twin(self) -> "RecursiveGlm":
+        """A `twin` that is only good for `percent_change`, and costs less."""
+        settings = replace(self.settings, derivatives=0, noise="white")
+        return RecursiveGlm(
+            self.lattice, self.tr, settings, self._confounds, self._slice_times, self._ridge
         )
 
     def mean(self) -> F32:
@@ -261,12 +271,12 @@ class RecursiveGlm:
         matrix = np.zeros((len(contrast.rows), self._columns))
         for row, weights in zip(matrix, contrast.rows, strict=True):
             for term, weight in weights.items():
-                named = list(seen.values()) if term == ALL else [seen[term]] if term in seen else []
+                named = [name for name in seen if term in (ALL, name)]
                 if not named:
                     return None
-                for condition in named:
-                    scale = condition.height if heights else 1.0
-                    row[self._nuisance + condition.column] += weight * scale / len(named)
+                for name in named:
+                    scale = self.design.height(name) if heights else 1.0
+                    row[self._nuisance + seen[name].column] += weight * scale / len(named)
         if not matrix.any():
             return None
         if not contrast.is_f:

@@ -29,15 +29,27 @@ def analyze(
     events_run: options.EventsRun = None,
     decoder: options.Decoder = None,
     analysis: options.Analyses = None,
+    shift_events: Annotated[
+        float,
+        Option(metavar="S", help="Model the events so many seconds later; -S is earlier."),
+    ] = 0.0,
+    ignore: Annotated[
+        list[str] | None,
+        Option(metavar="FROM-TO", help="Do not fit these seconds of the run. May be repeated."),
+    ] = None,
 ) -> None:
     """Run the live pipeline on a recorded run, without sockets."""
     from msgspec.structs import replace
 
+    from boldstream.algorithms.errors import InputError
     from boldstream.service.inputs.recording import open_recording
     from boldstream.service.inputs.settings import require
+    from boldstream.service.pipeline.remedies import remedies
     from boldstream.service.plugins.installed import open_plugins
+    from boldstream.service.protocols.correction import Correction, joined, parse_span
     from boldstream.service.protocols.load import load_setup, require_events
     from boldstream.service.results import offline
+    from boldstream.service.results.folder.reader import read_snapshot
     from boldstream.streaming import Map, Outbound, Quality
 
     setup = load_setup(
@@ -55,6 +67,11 @@ def analyze(
     require((noise or "spm99").lower(), ["spm99"], "batch noise model")
     require_events(setup)
     recording = open_recording(bold, setup.protocol.tr)
+    correction = Correction(shift_events, joined(map(parse_span, ignore or ())))
+    correction.check(len(recording) * recording.tr)
+    if shift_events and not setup.events:
+        raise InputError("--shift-events: there are no events to shift")
+    setup = replace(setup, correction=correction)
     if recording.why_no_map:
         print(recording.why_no_map)
         setup = replace(setup, events=None)
@@ -81,4 +98,6 @@ def analyze(
             plugins=plugins,
         )
     print_summary(summary)
+    for remedy in remedies(read_snapshot(out, summary)):
+        print(f"{remedy.label}: analyze again with {remedy.correction.as_flags()}")
     print(f"Results are in {plain(str(out))}; open report.html there")

@@ -38,6 +38,9 @@ def export(
             help="Store the DICOM in this archive. Without --out, RUN is an earlier export.",
         ),
     ] = None,
+    core: Annotated[
+        bool, Option("--core", help="With --dicom, mark only the core of each region.")
+    ] = False,
 ) -> None:
     """Write a run or a visit as BIDS, or its maps as DICOM."""
     for_bids: dict[str, object] = {
@@ -45,14 +48,14 @@ def export(
         "--session": session,
         "--task": task,
     }
-    for_dicom: dict[str, object] = {"--contrast": contrast, "--like": like}
+    for_dicom: dict[str, object] = {"--contrast": contrast, "--like": like, "--core": core}
     if out is None:
         if send is None or any((for_bids | for_dicom).values()):
             raise InputError("--out is missing: say which folder to write to")
         _dicom(run, None, [], None, send)
     elif dicom:
         _refuse(for_bids, "is for BIDS; with --dicom, --like says whose study it is")
-        _dicom(run, out, contrast or [], like, send)
+        _dicom(run, out, contrast or [], like, send, core)
     else:
         _refuse(for_dicom | {"--send": send}, "needs --dicom")
         _bids(run, out, subject, session, task)
@@ -70,7 +73,12 @@ def _bids(source: Path, out: Path, subject: str, session: str | None, task: str 
 
 
 def _dicom(
-    source: Path, out: Path | None, contrasts: list[str], like: Path | None, address: str | None
+    source: Path,
+    out: Path | None,
+    contrasts: list[str],
+    like: Path | None,
+    address: str | None,
+    core: bool = False,
 ) -> None:
     from boldstream.service.results.export import visit
     from boldstream.service.results.export.dicom.send import Archive, send
@@ -78,7 +86,7 @@ def _dicom(
     archive = None if address is None else Archive.parse(address)
     if out:
         _check_source(source)
-        visit.write_dicom(source, out, contrasts, like, _say)
+        visit.write_dicom(source, out, contrasts, like, _say, core)
     if archive:
         send(out or source, archive, _say)
 

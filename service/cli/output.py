@@ -82,3 +82,9 @@ def print_summary(summary: "Summary") -> None:
             )
     if (names := summary.names) and names.why_not:
         print(f"The regions have no names, because {plain(names.why_not)}.")
+    for change in summary.design.correction.in_words():
+        print(change)
+    if verdict := summary.verdict:
+        print(f"Verdict: {verdict.level}")
+        for reason in verdict.reasons:
+            print(f"  {plain(reason)}")

@@ -142,7 +142,7 @@ def read_run(
 
 
 def check_onsets(events: Sequence[Event], run_seconds: float | None, source: str | Path) -> None:
-    """Raise InputError if the onsets look like milliseconds.
+    """Raise InputError if the onsets or the durations look like milliseconds.
 
     Events past the end of the run prove nothing alone, since runs get cut short.
 
@@ -155,6 +155,7 @@ def check_onsets(events: Sequence[Event], run_seconds: float | None, source: str
     source : str or Path
         Where the events came from, for the error's message.
     """
+    _check_durations(events, source)
     onsets = sorted({event.onset for event in events})
     if not onsets or (run_seconds is not None and onsets[-1] <= run_seconds):
         return
@@ -168,6 +169,24 @@ def check_onsets(events: Sequence[Event], run_seconds: float | None, source: str
             f"{source}: the last onset is {last:g} s{run}, which looks like milliseconds; "
             "give onsets and durations in seconds from the start of the first volume"
         )
+
+
+def _check_durations(events: Sequence[Event], source: str | Path) -> None:
+    """An event does not last for minutes while its condition comes again and again."""
+    by_condition: dict[str, list[Event]] = {}
+    for event in events:
+        by_condition.setdefault(event.trial_type, []).append(event)
+    for name, own in by_condition.items():
+        onsets = sorted({event.onset for event in own})
+        if len(onsets) < 2:
+            continue
+        gap = statistics.median(b - a for a, b in pairwise(onsets))
+        duration = statistics.median(event.duration for event in own)
+        if duration >= max(100, 4 * gap):
+            raise InputError(
+                f"{source}: {name!r} lasts {duration:g} s but comes every {gap:g} s, so its "
+                "durations look like milliseconds; give them in seconds"
+            )
 
 
 def _told(timing: RunTiming) -> list[Event]:

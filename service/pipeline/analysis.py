@@ -1,7 +1,7 @@
 """All of a run that needs its reference volume: the masks, the model and the maps."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import repeat
 from typing import Any, cast
@@ -10,7 +10,6 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 from numpy.typing import NDArray
 
-from boldstream.algorithms.clustering.confirmed import Defer
 from boldstream.algorithms.clustering.mapping import (
     TIERS,
     ContrastMap,
@@ -20,6 +19,7 @@ from boldstream.algorithms.clustering.mapping import (
 from boldstream.algorithms.clustering.regions import Regions, find_regions
 from boldstream.algorithms.clustering.settings import DetectionSettings, default_smoothing
 from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints
+from boldstream.algorithms.core.deferred import Defer
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import Contrast
@@ -35,8 +35,12 @@ from boldstream.algorithms.preprocessing.preprocessor import (
     PreprocessingSettings,
     Preprocessor,
 )
+from boldstream.algorithms.response.history import CellHistory
+from boldstream.algorithms.response.watch import ResponseWatch
+from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline.anatomy.names import Parcellation, RegionNamer
 from boldstream.service.pipeline.confounds import ConfoundTable
+from boldstream.service.pipeline.earned import any_confirmed
 from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.protocols.schema import Design, Protocol
 from boldstream.service.protocols.setup import Setup, StoredMask
@@ -57,6 +61,7 @@ class AnalysedVolume:
     first of those rows by name. A block's response is 1.
 
     ``maps`` is empty for the early outputs. ``outputs`` has the values of the outputs before.
+    ``excluded`` says why it is not fitted, if it is not.
     """
 
     index: int
@@ -65,6 +70,7 @@ class AnalysedVolume:
     confounds: F64
     task: F64
     responses: dict[str, float]
+    excluded: str | None = None
     maps: dict[str, ContrastMap] = field(default_factory=dict)
     outputs: dict[str, float | None] = field(default_factory=dict)
 
@@ -138,10 +144,13 @@ class Analysis:
         offsets = geometry.tr / 2 + np.array([0, _LAG])
         self._task = TaskDesign(geometry.tr, offsets, design.hrf, ("canonical",))
         detection = detection_settings(protocol, voxel_sizes(inner.affine))
+        detection = replace(detection, tries=setup.correction.tries)
         ridge = self.confounds.negligible(head_scale(geometry.shape, geometry.affine))
         self.mapper = Mapper(self.model, contrasts, detection, self.search, defer, ridge)
         if self._search_waits:
             self.mapper.hold()
+        history = CellHistory(self.lattice, geometry.tr, design.high_pass_s or None)
+        self.watch = ResponseWatch(history, geometry.tr, contrasts, design.hrf, defer)
 
     def add_events(self, events: Sequence[Event]) -> None:
         self.events = merged(self.events, events)
@@ -182,6 +191,15 @@ class Analysis:
         self.confounds.add(index, confounds)
         self.mapper.fit(index, volume.values, confounds, horizon, volume.lost)
 
+    def follow_response(self, volume: AnalysedVolume) -> None:
+        """Let the `watch` see a volume whose maps are out."""
+        prepared = volume.prepared
+        if not volume.excluded:
+            self.watch.add(volume.index, prepared.values, volume.confounds, prepared.lost)
+        if self.watch.is_due(volume.index) and self.events:
+            is_confirmed = any_confirmed(volume.maps.values())
+            self.watch.look(volume.index, self.events, self._expected(), is_confirmed)
+
     def expected_responses(self, index: int) -> tuple[F64, dict[str, float]]:
         """The ``task`` and ``responses`` of an `AnalysedVolume`. Indices only go up."""
         task, conditions = self._task.rows(index), self._task.conditions
@@ -204,6 +222,12 @@ class Analysis:
             labels = self._namer.labels(regions, LISTED) if self._namer else None
             rows += listed_regions(regions, tier, self.geometry.affine, LISTED, means, None, labels)
         return rows
+
+    def typical_percent(self, name: str, found: ContrastMap) -> float | None:
+        """The median effect in a map's confirmed voxels."""
+        members = np.flatnonzero(found.active["confirmed"])
+        change = self._percent_change(name, found, members) if len(members) else None
+        return None if change is None else round(float(np.median(change)), 3)
 
     def name_by(self, parcellation: Parcellation | None) -> None:
         """Give the regions in `table` their names from this, if it has any."""
@@ -234,16 +258,23 @@ class Analysis:
                 regions = find_regions(
                     self.lattice, found.active[tier], found.z, self.geometry.inner.affine
                 )
-                change = (
-                    found.pooled.effect[regions.members]
-                    if found.pooled
-                    else self.model.percent_change(self.contrasts[name], regions.members)
-                )
+                change = self._percent_change(name, found, regions.members)
                 yield (
                     tier,
                     regions,
                     None if change is None else regions.sums(change) / regions.sizes,
                 )
+
+    def _percent_change(self, name: str, found: ContrastMap, voxels: Ints) -> F32 | None:
+        if found.pooled:
+            return found.pooled.effect[voxels]
+        return self.model.percent_change(self.contrasts[name], voxels)
+
+    def _expected(self) -> Bools | None:
+        """Where the task should show. Other places may follow it at another delay."""
+        names = listed(self.protocol.detection.expect)
+        parts = [self.regions[name] for name in names if name in self.members]
+        return np.asarray(np.any(parts, axis=0)) if parts else self.search
 
     def _list_members(self) -> None:
         self.members |= {n: np.flatnonzero(mask) for n, mask in self.regions.items() if mask.any()}

@@ -22,10 +22,11 @@ class EarlierRuns:
     """The runs ``ids``, by contrast, on a repeat's lattice.
 
     With ``advise_alone`` they do not count for the advice. ``problems`` says why others that were
-    asked for are not among them.
+    asked for are not among them, and ``doubts`` what is wrong with those that are.
     """
 
     ids: list[str] = field(default_factory=list)
     contrasts: dict[str, Earlier] = field(default_factory=dict)
     advise_alone: bool = False
     problems: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)

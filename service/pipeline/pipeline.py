@@ -7,20 +7,24 @@ from time import perf_counter
 import msgspec
 import numpy as np
 
-from boldstream.algorithms.clustering.confirmed import Defer, at_once
 from boldstream.algorithms.clustering.mapping import ContrastMap
 from boldstream.algorithms.core.arrays import F32
+from boldstream.algorithms.core.deferred import Defer, at_once
 from boldstream.algorithms.core.lattice import gather
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.feedback.timing import condition_at
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast
+from boldstream.algorithms.glm.design import shifted
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.algorithms.preprocessing.preprocessor import Prepared, ReferenceFinder
+from boldstream.algorithms.response.watch import ResponseCheck
 from boldstream.service.inputs.events import check_onsets
 from boldstream.service.pipeline.analysis import AnalysedVolume, Analysis
 from boldstream.service.pipeline.decoding import Decoding
+from boldstream.service.pipeline.design_doubts import DesignDoubts
 from boldstream.service.pipeline.earlier import EarlierRuns
+from boldstream.service.pipeline.earned import any_confirmed, as_earned
 from boldstream.service.pipeline.feedback import FeedbackOutput
 from boldstream.service.pipeline.geometry import Geometry
 from boldstream.service.pipeline.outputs import Output, make_outputs, measured
@@ -28,6 +32,7 @@ from boldstream.service.pipeline.plan import Plan
 from boldstream.service.pipeline.quality_control import QualityControl
 from boldstream.service.pipeline.region_effects import RegionEffects
 from boldstream.service.protocols.setup import Setup, StoredMask
+from boldstream.service.storage.summary import DesignNotes
 from boldstream.streaming import Feedback, Map, Quality, Volume
 from boldstream.streaming.messages.series_kinds import BOLD, kind_of
 
@@ -86,8 +91,9 @@ class Pipeline:
                 "and is used. If that is wrong, so are the maps."
             )
         announced = setup.protocol.volumes or first.volumes
-        self.plan = Plan(setup.events or (), announced, self.geometry.tr)
+        self.plan = Plan(setup.events or (), announced, self.geometry.tr, setup.correction)
         self.contrasts = self._checked_contrasts()
+        self.design_doubts = DesignDoubts(self.plan, self.contrasts, setup.protocol.design)
         self._finder: ReferenceFinder | None = ReferenceFinder(
             self.geometry.tr, setup.protocol.preprocessing.skip_volumes
         )
@@ -105,6 +111,7 @@ class Pipeline:
         self.pooled: dict[str, ContrastMap] = {}  # together with the `earlier` runs
         self.analysed: AnalysedVolume | None = None
         self.feedback: Feedback | None = None
+        self._has_confirmed = False  # in this run alone
         self._missing = 0
         self._tables_from = 0
         # As published, but for the first volumes, which are revised once there is a reference.
@@ -159,9 +166,12 @@ class Pipeline:
         if not self.has_maps:
             return
         if self.analysis and self.analysed:
-            self.found = self.analysis.mapper.maps(self.index)
+            self.analysis.watch.collect(self.index)
+            alone = self.analysis.mapper.maps(self.index)
+            self._has_confirmed = any_confirmed(alone.values())
+            self.found = as_earned(alone, self._has_confirmed and not self.is_in_doubt)
             if self.pooled_only:
-                self.found |= self.analysis.mapper.pooled_maps()
+                self.found |= self._pooled_maps(self.analysis)
             self.analysed = replace(self.analysed, maps=self.found)
         for contrast in self.contrasts:
             found = self.map(contrast.name)
@@ -169,13 +179,15 @@ class Pipeline:
             yield found
             self.stopwatch.lap("publish")
         if self.analysis and not self.pooled_only:
-            self.pooled = self.analysis.mapper.pooled_maps()
+            self.pooled = self._pooled_maps(self.analysis)
 
     def measure_quality(self) -> Quality:
         """Do the second half of `process`: the figures and outputs of the volume just analysed."""
         quality = self._basic(self.index, self.prepared, self._missing)
         if self.analysed:
             quality = self._complete(quality, self.analysed)
+        if self.analysis and self.analysed and self.has_maps:
+            self.analysis.follow_response(self.analysed)
         self.quality[self.index] = quality
         self.stopwatch.lap("quality")
         return quality
@@ -185,7 +197,25 @@ class Pipeline:
         """Whether the run has events. One without gets motion and quality only."""
         return bool(self.plan.events)
 
-    def update(self, events: Sequence[Event], volumes: int | None) -> None:
+    @property
+    def response(self) -> ResponseCheck:
+        """What is known of the response's timing, and of each block."""
+        return self.analysis.watch.check if self.analysis else ResponseCheck()
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether the design may not be what the subject did. Then nothing is ruled out."""
+        return self.response.is_in_doubt or bool(self.design_doubts.standing)
+
+    @property
+    def design_notes(self) -> DesignNotes:
+        """What has become of the design so far."""
+        plan = self.plan
+        ran_out_s = plan.runs_out if (self.index + 0.5) * plan.tr >= plan.runs_out else None
+        doubts = self.design_doubts.standing
+        return DesignNotes(plan.correction, plan.first_planned, ran_out_s, doubts)
+
+    def update(self, events: Sequence[Event], volumes: int | None) -> list[Event]:
         """Add events, or set the planned number of volumes.
 
         The volumes so far are not fitted again, so give each event before it begins.
@@ -196,12 +226,20 @@ class Pipeline:
             The events to add, in seconds from the start of volume 0.
         volumes : int or None
             The new planned length, or None to keep it.
+
+        Returns
+        -------
+        list of Event
+            The events that were added. A repeating design gains some when it is extended.
         """
         events = events if self.kind == BOLD else ()
-        self.plan.update(events, volumes)
+        added = self.plan.update(events, volumes, (self.index + 1) * self.geometry.tr)
+        self.design_doubts.plan_changed()
         if self.analysis and self._region_effects:
-            self.analysis.add_events(events)
-            self._region_effects.add_events(events)
+            modelled = shifted(added, self.plan.correction.shift_s)
+            self.analysis.add_events(modelled)
+            self._region_effects.add_events(modelled)
+        return added
 
     def place(self, masks: Mapping[str, StoredMask], names: Sequence[str] | None = None) -> None:
         """Follow the regions that a registration has brought, from the next volume on.
@@ -347,7 +385,15 @@ class Pipeline:
             found.dof,
             analysis.table(name, found) if self.index >= self._tables_from else [],
             np.packbits(gather(found.ruled_out, analysis.order)).tobytes(),
+            analysis.typical_percent(name, found),
         )
+
+    def _pooled_maps(self, analysis: Analysis) -> dict[str, ContrastMap]:
+        pooled = analysis.mapper.pooled_maps()
+        # A repeat in which the task was not done would only water down the earlier runs.
+        responds = self._has_confirmed or analysis.watch.is_responding
+        is_earned = responds and not self.is_in_doubt and any_confirmed(pooled.values())
+        return as_earned(pooled, is_earned)
 
     def _adopt_times(self, volume: Volume, finder: ReferenceFinder) -> None:
         """Scanners give the first volume no slice times, or wrong ones; later ones know better."""
@@ -367,7 +413,8 @@ class Pipeline:
         assert self.analysis
         confounds = self.analysis.confounds.measure(prepared)
         task, responses = self.analysis.expected_responses(index)
-        volume = AnalysedVolume(index, raw, prepared, confounds, task, responses)
+        excluded = prepared.excluded or self.plan.leaves_out(index)
+        volume = AnalysedVolume(index, raw, prepared, confounds, task, responses, excluded)
         return measured(self._outputs, volume)
 
     def _feedback(self) -> Feedback:
@@ -381,11 +428,11 @@ class Pipeline:
             yield Feedback(self.run, index, value, value is not None, self._condition(index))
 
     def _condition(self, index: int) -> str | None:
-        return condition_at(self.plan.events, (index + 1) * self.geometry.tr)
+        return condition_at(self.plan.given, (index + 1) * self.geometry.tr)
 
     def _fit(self, volume: AnalysedVolume) -> None:
         assert self.analysis
-        if not volume.prepared.excluded:
+        if not volume.excluded:
             self.analysis.fit(volume.index, volume.prepared, volume.confounds, self.plan.horizon)
             self.plan.fitted(volume.index)
 
@@ -423,6 +470,7 @@ class Pipeline:
     def _basic(self, index: int, prepared: Prepared | None, missing: int) -> Quality:
         if prepared is None:
             return Quality(self.run, index, excluded="settling", missing=missing)
+        excluded = prepared.excluded or self.plan.leaves_out(index)
         return Quality(
             self.run,
             index,
@@ -430,8 +478,8 @@ class Pipeline:
             prepared.framewise_displacement,
             prepared.dvars,
             prepared.global_signal,
-            fitted=not prepared.excluded,
-            excluded=prepared.excluded,
+            fitted=not excluded,
+            excluded=excluded,
             filtered_displacement=prepared.filtered_displacement,
             missing=missing,
         )

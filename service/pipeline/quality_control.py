@@ -38,6 +38,7 @@ class QualityControl:
         self._task_motion = TaskMotion(self._scale)
         self._first: Quality | None = None
         self._usable = 0
+        self._set_aside = 0  # sound volumes that the plan leaves out
         self._recent: deque[bool] = deque(maxlen=max(1, round(_RECENT / tr)))
 
     def measure(self, basic: Quality, analysed: AnalysedVolume) -> Quality:
@@ -65,11 +66,15 @@ class QualityControl:
         still = basic is first or (volume.movement or 0.0) <= settings.usable_fd_mm
         usable = basic.fitted and still and not (spikes or dropouts)
         self._usable += usable
-        self._recent.append(usable)
-        minutes, share = self._usable * tr / 60, self._usable / elapsed
+        if analysed.excluded == volume.excluded:
+            self._recent.append(usable)
+        else:
+            self._set_aside += 1
+        minutes = self._usable * tr / 60
+        share = self._usable / (elapsed - self._set_aside) if self._recent else 1.0
         to_goal = None
         if settings.goal_minutes:
-            to_goal = max(settings.goal_minutes - minutes, 0.0) / share
+            to_goal = max(settings.goal_minutes - minutes, 0.0) / max(share, 1 / elapsed)
         inner, axis = self._geometry.inner, self._geometry.slice_axis
         level = first.global_signal
         return replace(
@@ -85,6 +90,6 @@ class QualityControl:
             usable=usable,
             usable_minutes=minutes,
             usable_share=share,
-            recent_usable_share=sum(self._recent) / len(self._recent),
+            recent_usable_share=sum(self._recent) / len(self._recent) if self._recent else 1.0,
             minutes_to_goal=to_goal,
         )

@@ -43,7 +43,7 @@ class RegionEffects:
         regions = {}
         for names, model in self._models:
             members = [self._analysis.members[name] for name in names]
-            if not volume.prepared.excluded:
+            if not volume.excluded:
                 means = [volume.prepared.values[voxels].mean() for voxels in members]
                 model.update(volume.index, np.array(means, np.float32), volume.confounds)
             effects: list[dict[str, RegionEffect]] = [{} for _ in names]

@@ -174,6 +174,11 @@ class Run:
         return self._pipeline.plan.volumes
 
     @property
+    def has_length(self) -> bool:
+        """Whether `planned` was given, and is not just the end of the design."""
+        return self._pipeline.plan.announced is not None
+
+    @property
     def has_events(self) -> bool:
         return self._pipeline.has_maps
 
@@ -185,7 +190,7 @@ class Run:
     def current_setup(self) -> Setup:
         """The setup with the updates so far."""
         plan = self._pipeline.plan
-        return self.setup.overridden(plan.events, volumes=plan.announced)
+        return self.setup.overridden(plan.given, volumes=plan.announced)
 
     def check_update(self, update: RunUpdate) -> None:
         """Raise InputError unless `update` can take this."""
@@ -194,8 +199,9 @@ class Run:
             raise InputError(f"run {self.name!r} is {kind}, not BOLD, so it takes no events")
         self._pipeline.plan.check(update.events, self.index + 1)
 
-    def update(self, update: RunUpdate) -> None:
-        self._pipeline.update(update.events, update.volumes)
+    def update(self, update: RunUpdate) -> RunUpdate:
+        """Gives the update with the events that follow from it."""
+        return replace(update, events=self._pipeline.update(update.events, update.volumes))
 
     def end(self, reason: str) -> None:
         self.ended_by = reason
@@ -304,7 +310,9 @@ class Run:
     def is_at_rest(self) -> bool:
         """Whether all of its state is in its own objects: none in a look or in a lab's analysis."""
         analysis = self._pipeline.analysis
-        return bool(analysis and not analysis.mapper.is_looking and not self.own_analyses.in_use)
+        if analysis is None or self.own_analyses.in_use:
+            return False
+        return not (analysis.mapper.is_looking or analysis.watch.is_looking)
 
     @property
     def series(self) -> AlignedSeriesWriter | None:
@@ -349,6 +357,8 @@ class Run:
             pooled={each.map.contrast: each.map for each in pooled},
             after=pooled[0].after if pooled else pipeline.earlier.ids * pipeline.pooled_only,
             alpha_left=pipeline.analysis.mapper.alpha_left() if pipeline.analysis else {},
+            response=pipeline.response,
+            design=pipeline.design_notes,
         )
 
     def final_state(self) -> FinalState:

@@ -12,12 +12,15 @@ from nibabel.affines import apply_affine
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools, Ints, Shape
 from boldstream.algorithms.core.lattice import Lattice
+from boldstream.algorithms.glm.design import shifted
+from boldstream.algorithms.response.watch import ResponseCheck
 from boldstream.service.pipeline.anatomy.names import Parcellation, TemplateFit
 from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
 from boldstream.service.pipeline.confounds import ConfoundTable
 from boldstream.service.pipeline.feedback import FeedbackHistory
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.storage.aligned_series import AlignedSeries, AlignedSeriesWriter
+from boldstream.service.storage.summary import DesignNotes
 from boldstream.streaming import Alert, Event, Map, Quality
 from boldstream.streaming.messages.series_kinds import BOLD
 
@@ -88,10 +91,17 @@ class Snapshot:
     after: Sequence[str] = ()
     revision: int = 0  # how often the run was given another design
     alpha_left: dict[str, float] = field(default_factory=dict)
+    response: ResponseCheck = field(default_factory=ResponseCheck)
+    design: DesignNotes = field(default_factory=DesignNotes)
 
     @property
     def index(self) -> int:
         return self.rows[-1].quality.index if self.rows else -1
+
+    @property
+    def cued_events(self) -> list[Event]:
+        """The events as the subject is given them. ``events`` has them as they are modelled."""
+        return shifted(self.events, -self.design.correction.shift_s)
 
     @property
     def centres(self) -> dict[str, F64]:

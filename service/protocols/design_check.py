@@ -1,6 +1,7 @@
-"""What can be known of a protocol before there is a scan."""
+"""What can be known of a design without any image."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,11 @@ import numpy as np
 from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.batch import contrast_rows, drift_columns, task_columns
+from boldstream.algorithms.glm.contrasts import Contrast
+from boldstream.algorithms.glm.events import Event
+from boldstream.algorithms.glm.trains import end_of
 from boldstream.service.inputs.events import check_onsets
+from boldstream.service.protocols.schema import Design
 from boldstream.service.protocols.setup import Setup
 from boldstream.streaming.messages import limits
 
@@ -31,39 +36,72 @@ class DesignCheck:
 
 def check_design(setup: Setup, tr: float) -> DesignCheck:
     """Raises InputError for a design that can give no map."""
-    events, protocol = setup.events or [], setup.protocol
-    end = max(event.onset + event.duration for event in events)
-    volumes = protocol.volumes or min(math.ceil((end + _AFTER) / tr), limits.MAX_VOLUMES)
+    events = setup.events or []
+    volumes = setup.protocol.volumes or volumes_for(events, tr)
     check_onsets(events, volumes * tr, "the events")
-    starts = np.arange(max(volumes, 1), dtype=np.float64) * tr
-    conditions, task = task_columns(events, starts + tr / 2, protocol.design.hrf)
-    doubts = []
-    if late := sum(event.onset >= volumes * tr for event in events):
-        doubts.append(f"{late} event(s) begin after the run's end at {volumes * tr:g} s")
-    drift = drift_columns(starts, protocol.design.high_pass_s or None)
-    kept = task - drift @ np.linalg.lstsq(drift, task)[0]
-    centred = task - task.mean(axis=0)
+    model = DesignModel(events, volumes, tr, setup.protocol.design)
+    doubts = [past_the_end(events, volumes, tr)]
     for contrast in setup.contrasts():
-        rows = contrast_rows(contrast, conditions)
-        if rows is None or not np.allclose(
-            rows @ np.linalg.pinv(kept, 1e-6) @ kept, rows, atol=1e-4
+        if fault := model.why_inestimable(contrast):
+            raise InputError(fault)
+        doubts.append(model.why_weak(contrast))
+    return DesignCheck(tr, model.conditions, model.responses, list(filter(None, doubts)))
+
+
+def volumes_for(events: Sequence[Event], tr: float) -> int:
+    """How long a run with these events is likely to be."""
+    return min(math.ceil((end_of(events) + _AFTER) / tr), limits.MAX_VOLUMES)
+
+
+def past_the_end(events: Sequence[Event], volumes: int, tr: float, share: float = 0) -> str | None:
+    """A doubt, if more than this ``share`` of the events begins after the run."""
+    late = sum(event.onset >= volumes * tr for event in events)
+    if late <= share * len(events):
+        return None
+    return (
+        f"{late} event(s) begin after the run's end at {volumes * tr:g} s; check that the TR is "
+        f"{tr:g} s, and that the events are this run's"
+    )
+
+
+class DesignModel:
+    """The task's regressors for a run of so many ``volumes``, and what the drift leaves of them."""
+
+    def __init__(self, events: Sequence[Event], volumes: int, tr: float, design: Design) -> None:
+        starts = np.arange(max(volumes, 1), dtype=np.float64) * tr
+        self.conditions, self.responses = task_columns(events, starts + tr / 2, design.hrf)
+        drift = drift_columns(starts, design.high_pass_s or None)
+        self._kept = self.responses - drift @ np.linalg.lstsq(drift, self.responses)[0]
+
+    def why_inestimable(self, contrast: Contrast) -> str | None:
+        rows = contrast_rows(contrast, self.conditions)
+        kept = self._kept
+        if rows is not None and np.allclose(
+            rows @ np.linalg.pinv(kept, 1e-6) @ kept, rows, 0, 1e-4
         ):
-            raise InputError(
-                f"contrast {contrast.name!r} cannot be estimated: its conditions do not all occur "
-                "in the run, always coincide, or leave no baseline"
-            )
-        variance, unfiltered = (
-            np.trace(rows @ np.linalg.pinv(x.T @ x) @ rows.T) for x in (kept, centred)
+            return None
+        return (
+            f"contrast {contrast.name!r} cannot be estimated: its conditions do not all occur "
+            "in the run, always coincide, or leave no baseline"
         )
+
+    def why_weak(self, contrast: Contrast) -> str | None:
+        """For a contrast that can be estimated."""
+        rows = contrast_rows(contrast, self.conditions)
+        assert rows is not None
+        kept = self._kept
+        centred = self.responses - self.responses.mean(axis=0)
+        variance = np.trace(rows @ np.linalg.pinv(kept.T @ kept) @ rows.T)
+        unfiltered = np.trace(rows @ np.linalg.pinv(centred.T @ centred) @ rows.T)
         alone = np.sum((rows**2).sum(axis=0) / np.maximum((kept**2).sum(axis=0), 1e-12))
         if unfiltered < _FILTERED * variance:
-            doubts.append(
+            return (
                 f"contrast {contrast.name!r} loses {1 - unfiltered / variance:.0%} of its power to "
                 "the drift model; raise high_pass_s, or shorten the blocks"
             )
-        elif variance > _CONFUSED * alone:
-            doubts.append(
+        if variance > _CONFUSED * alone:
+            return (
                 f"contrast {contrast.name!r} is weak, as its conditions nearly coincide or fill "
                 "the whole run; leave the baseline out of the events"
             )
-    return DesignCheck(tr, conditions, task, doubts)
+        return None

@@ -17,6 +17,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast, parse_contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.settings import at, listed, require
+from boldstream.service.protocols.correction import Correction
 from boldstream.service.protocols.decoder_file import unpack_model
 from boldstream.service.protocols.feedback import Sham
 from boldstream.service.protocols.schema import Protocol
@@ -81,6 +82,8 @@ class Setup(Struct, frozen=True):
     decoder: bytes | None = None  # the content of a model's file
     sham: Sham | None = None  # nothing that the operator sees may depend on this
     in_volumes: list[int] = []  # the places in ``events`` of those that were counted in volumes
+    correction: Correction = Correction()
+    has_own_events: bool = True  # False if they were given in place of the protocol's
 
     @classmethod
     def from_message(cls, fields: Mapping[str, Any]) -> "Setup":
@@ -93,6 +96,7 @@ class Setup(Struct, frozen=True):
             raise InputError("bad setup: a decoder's model and its content must be sent together")
         setup.protocol.check(setup.decoded)
         checks.check_events(setup.events or ())
+        setup.correction.check()
         if setup.sham:
             setup.sham.course.check()
         if setup.name is not None:
@@ -121,7 +125,10 @@ class Setup(Struct, frozen=True):
             volumes=volumes or old.volumes,
         )
         if events is not None:
-            return replace(self, protocol=protocol, events=list(events), in_volumes=[])
+            given = replace(self, protocol=protocol, events=list(events), in_volumes=[])
+            return replace(
+                given, has_own_events=self.has_own_events and given.events == self.events
+            )
         if not (self.events and tr and old.tr and tr != old.tr):
             return replace(self, protocol=protocol)
         counted, ratio = set(self.in_volumes), tr / old.tr

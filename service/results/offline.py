@@ -13,6 +13,7 @@ from boldstream.service.pipeline.anatomy.localiser import RunRegion, best_voxels
 from boldstream.service.pipeline.anatomy.results import Coregistration
 from boldstream.service.pipeline.anatomy.subject import Subject, setting_file
 from boldstream.service.pipeline.run import Run
+from boldstream.service.pipeline.verdict import POOLED_DOUBT
 from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.folder.reader import read_snapshot
@@ -42,7 +43,7 @@ def analyze(
             "the protocol's decoder is trained in a visit, and analyze has none; make a model "
             "with `boldstream train`, and give it to --decoder"
         )
-    earlier = _earlier_files(out)
+    replaced = _earlier_files(out)
     localised = {name: from_folder(setup, name) for name in setup.localised}
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -63,7 +64,10 @@ def analyze(
                     show(alert)
                 localised = {}
             if after and (repeat := run.as_repeat()):
-                run.build_on(earlier_runs(after, repeat, strict=True), pooled_only=True)
+                earlier = earlier_runs(after, repeat, strict=True)
+                run.build_on(earlier, pooled_only=True)
+                for doubt in earlier.doubts:
+                    show(run.warn(POOLED_DOUBT, doubt))
                 after = ()
         if run is None or run.brain is None:
             raise InputError(
@@ -73,9 +77,9 @@ def analyze(
         if after:
             raise InputError("--after: this run has no map, so there is nothing to pool")
         summary = write_results(run.final_state(), "analyze", spm99)
-        if clash := {path.name for path in staging.iterdir()} & _others(out, earlier):
+        if clash := {path.name for path in staging.iterdir()} & _others(out, replaced):
             raise InputError(f"--out {out}: would overwrite {min(clash)}; give another folder")
-        for name in earlier:
+        for name in replaced:
             (out / name).unlink(missing_ok=True)
         for path in sorted(staging.iterdir(), key=lambda path: path.name == FILE):
             path.replace(out / path.name)

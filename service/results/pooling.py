@@ -9,14 +9,13 @@ from nibabel.affines import voxel_sizes
 
 from boldstream.algorithms.clustering.pooling import Earlier, Finished, refit
 from boldstream.algorithms.clustering.spending import RESERVE
-from boldstream.algorithms.clustering.surrogates import FittedVolume
 from boldstream.algorithms.core.arrays import Bools, Ints
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.core.orientation import Orientation
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import Contrast
-from boldstream.algorithms.glm.model import RecursiveGlm
+from boldstream.algorithms.glm.model import FittedVolume, RecursiveGlm
 from boldstream.algorithms.motion.between_runs import align
 from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.algorithms.preprocessing.preprocessor import Conditioner
@@ -24,6 +23,7 @@ from boldstream.service.pipeline.analysis import detection_settings, model_setti
 from boldstream.service.pipeline.confounds import ConfoundTable
 from boldstream.service.pipeline.earlier import EarlierRuns, Repeat
 from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.pipeline.verdict import doubts
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.storage import aligned_series
@@ -51,6 +51,7 @@ def earlier_runs(runs: Sequence[Path | Snapshot], repeat: Repeat, strict: bool) 
     ids: list[str] = []
     contrasts: dict[str, Earlier] = {}
     problems, advise_alone, seen = [], False, [repeat.reference]
+    faults: list[str] = []
     for given in runs:
         id = given.resolve().name if isinstance(given, Path) else given.id
         try:
@@ -67,12 +68,13 @@ def earlier_runs(runs: Sequence[Path | Snapshot], repeat: Repeat, strict: bool) 
         for name in found.contrasts:
             contrasts[name] = _added(contrasts.get(name), found, name, ids, repeat)
         ids.append(id)
+        faults += [f"Run {id} is pooled with this one, but is doubtful. {d}" for d in doubts(run)]
         # After a run that sufficed, a repeat is wanted whole; a spoiled one must not cut it short.
         advise_alone |= any(
             alert.action in ("stop", "repeat") or alert.rule == "global_effect"
             for alert in run.alerts
         )
-    return EarlierRuns(ids, contrasts, advise_alone, problems)
+    return EarlierRuns(ids, contrasts, advise_alone, problems, faults)
 
 
 def _added(
@@ -158,8 +160,6 @@ def _fit(
     settings = detection_settings(repeat.setup.protocol, voxel_sizes(inner.affine))
     ridge = ConfoundTable.for_design(design).negligible(head_scale(run.shape, run.affine))
     twin = model.twin(None if settings.published else ridge)
-    for each in (model, twin):
-        each.add_events(list(run.events))
 
     def volumes() -> Iterator[FittedVolume]:
         assert run.brain
@@ -177,4 +177,4 @@ def _fit(
         for index, row in zip(indices.tolist(), confounds, strict=True):
             yield index, condition(series.volume(index)[stored]), row, lost
 
-    return refit(model, twin, volumes(), contrasts, settings, sources)
+    return refit(model, twin, run.events, volumes(), contrasts, settings, sources)

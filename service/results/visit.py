@@ -49,11 +49,15 @@ def is_unsaved(folder: Path, record: RunRecord) -> bool:
 
 
 def read_run(folder: Path, visit: Iterable[RunRecord], say: Say) -> Snapshot:
-    """A run, without its pooled maps if they hold a run that the operator has since left out."""
+    """A run, without its pooled maps if they hold a run that is left out, or must stand alone."""
     run = read_snapshot(folder)
-    if run.pooled and (unwanted := [r.id for r in visit if r.left_out and r.id in run.after]):
-        say(f"Left out the pooled maps of run {run.id!r}: they include run {unwanted[0]!r}")
-        return replace(run, pooled={}, after=())
+    if not run.pooled:
+        return run
+    for record in visit:
+        is_left_out = record.left_out and record.id in run.after
+        if is_left_out or (record.id in (*run.after, run.id) and not record.may_be_pooled):
+            say(f"Left out the pooled maps of run {run.id!r}: they include run {record.id!r}")
+            return replace(run, pooled={}, after=())
     return run
 
 

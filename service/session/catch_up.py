@@ -1,33 +1,52 @@
-"""A run that was given another design or late events, analysed again from its journal."""
+"""A run that got another design, a correction or late events, analysed again from its journal."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.run import Run
-from boldstream.service.protocols.setup import Setup
+from boldstream.service.protocols.setup import Setup, StoredMask
+from boldstream.service.results.pooling import earlier_runs
 from boldstream.service.session.arrivals import Arrival, ReorderBuffer
+from boldstream.service.storage.data_folder import finished_folder
 from boldstream.service.storage.journal import records
 from boldstream.service.storage.journal.reader import JournalReader, volume_of
-from boldstream.streaming import RunUpdate
+from boldstream.streaming import RunUpdate, Volume
+
+
+@dataclass(frozen=True)
+class NewAnalysis:
+    """How a run is to be analysed again. Its journal's ``number``-th such record asks for it.
+
+    ``known`` has events that apply from the first volume. If it is None the design is another, and
+    all that was added to the old one is dropped. Else the design is that of the record ``since``,
+    and keeps what was added to it. A refit is only for events that came late.
+
+    ``masks`` and ``after`` are those of `records.Corrected`.
+    """
+
+    setup: Setup
+    number: int
+    known: Sequence[RunUpdate] | None = None
+    since: int = 0
+    is_refit: bool = False
+    masks: Mapping[str, StoredMask] | None = None
+    after: Sequence[str] = ()
 
 
 class CatchUp:
-    """Makes a `Run` with ``setup`` that is level with ``old``.
+    """Makes a `Run` that is level with ``old``, in the way that is ``wanted``."""
 
-    The design is the journal's ``number``-th record of a new one. Events that were sent before
-    that record belong to the old design, and are dropped. A refit keeps the design, and has those
-    events in ``known``; it applies them before the first volume.
-    """
-
-    def __init__(
-        self, old: Run, setup: Setup, number: int, known: Sequence[RunUpdate] = ()
-    ) -> None:
-        self._known, self.is_refit = list(known), bool(known)
-        self._old, self.setup, self._number = old, setup, number
+    def __init__(self, old: Run, wanted: NewAnalysis) -> None:
+        self._old = old
+        self.wanted = wanted
+        self.is_refit = wanted.is_refit
+        self._keeps_additions = False
+        self._after = wanted.after
         self._reader, self._buffer = JournalReader(old.folder / records.FILE), ReorderBuffer()
         self._new: Run | None = None
         self._designs = 0
@@ -84,28 +103,30 @@ class CatchUp:
         """Take the records that have been written since the last call, and count the volumes."""
         before = self.volumes
         for record, payload in self._reader.further():
-            is_mine = self._designs == self._number
+            is_mine = self._designs == self.wanted.number
             if self._abandoned or (is_mine and isinstance(record, records.CaughtUp)):
                 break
             self._apply(record, payload, is_mine)
         return self.volumes - before
 
     def _apply(self, record: records.Record, payload: bytes, is_mine: bool) -> None:
+        wanted = self.wanted
         match record:
             case records.Took():
                 volume = volume_of(record, payload)
-                if self._new is None:
-                    self._new = self._old.successor(volume, self.setup)
-                    for known in self._known:
-                        self._new.update(replace(known, volumes=None))
+                self._new = self._new or self._begin(volume)
                 self._buffer.add(Arrival(volume, None, record.late_s))
             case records.Skipped():
                 self._buffer.skip_gap()
-            case records.Redesigned() | records.RefitBegan():
+            case records.Redesigned() | records.RefitBegan() | records.Corrected():
                 self._designs += 1
-            case records.Placed() if self._new and self.is_refit:
+            case records.CaughtUp() if self._designs >= wanted.since:
+                self._keeps_additions = wanted.known is not None
+            case records.Placed() if self._new and self._keeps_additions:
                 self._new.place(record.masks, record.names)
-            case records.Raised() if self._new and self.is_refit:
+            case records.Trained() if self._new and self._keeps_additions:
+                self._new.decode_with(record.model, record.runs)
+            case records.Raised() if self._new and self._keeps_additions:
                 self._new.warn(record.rule, record.message)  # so that it is not withdrawn
             case records.Answered() if self._new:
                 self._new.restore_latency(record.index, record.latency_ms)
@@ -121,3 +142,24 @@ class CatchUp:
             list(self._new.analyse(arrival.volume))
             list(self._new.judge(arrival.late_s))
             self._new.flush()  # the aligned series drops rows if it falls behind
+            self._supply(self._new)
+
+    def _begin(self, first: Volume) -> Run:
+        wanted = self.wanted
+        new = self._old.successor(first, wanted.setup)
+        for known in wanted.known or ():
+            new.update(replace(known, volumes=None))
+        self._keeps_additions = wanted.known is not None and not wanted.since
+        return new
+
+    def _supply(self, new: Run) -> None:
+        """Give a run that has ended what the service would have brought in the background."""
+        if self.wanted.masks is not None and new.placing_due:
+            new.place(self.wanted.masks)
+        if self._after and (repeat := new.as_repeat()):
+            folders = [finished_folder(new.folder, id) for id in self._after]
+            self._after = ()
+            earlier = earlier_runs(folders, repeat, strict=False)
+            new.build_on(earlier)
+            for problem in earlier.problems:
+                new.warn("pooling", problem)

@@ -70,7 +70,12 @@ class Finaliser:
             failure = str(error)
         save = self._saves[live.run.id] = _Save(live, final, failure, keep)
         self._submit(f"save run {live.run.name}", partial(self._persist, save))
-        self._thread.submit(self._report_visit_of, live.run.id)
+        self.report_visit_of(live.run.id)
+
+    def report_visit_of(self, id: str) -> None:
+        """Have the report of a finished run's visit brought up to date."""
+        with suppress(RuntimeError):  # the service may be closing
+            self._thread.submit(self._report_visit_of, id)
 
     def report_visit(self, folder: Path) -> None:
         """Have the report in a visit's folder brought up to date. Any thread may ask."""

@@ -4,6 +4,7 @@ import logging
 import math
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace as copy_with
 from datetime import UTC, datetime
 from pathlib import Path
 from time import perf_counter
@@ -12,6 +13,7 @@ from typing import Self
 from msgspec import Raw
 
 from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.glm.cycles import Repeated
 from boldstream.algorithms.glm.design import OpenBlock
 from boldstream.service.pipeline.earlier import EarlierRuns
 from boldstream.service.pipeline.plan import comes_late
@@ -20,7 +22,7 @@ from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.results.pooling import earlier_runs
 from boldstream.service.session.arrivals import Arrival, ArrivalClock, ReorderBuffer
-from boldstream.service.session.catch_up import CatchUp
+from boldstream.service.session.catch_up import CatchUp, NewAnalysis
 from boldstream.service.session.matching import RunIdentity
 from boldstream.service.storage.data_folder import finished_folder
 from boldstream.service.storage.journal import records
@@ -62,7 +64,8 @@ class LiveRun:
         self.asked_after: list[str] = []  # the runs to pool with, even those that proved unfit
         self.catch_up: CatchUp | None = None
         self._designs = 0
-        self._updates: list[RunUpdate] | None = []  # None once the run has had another design
+        self._own_design = 0  # the number of the record that gave the run its design; 0 at first
+        self._updates: list[RunUpdate] = []  # to that design
         self._has_late_events, self._refitted = False, 0
         self.additions = Additions()
         self._buffer = ReorderBuffer()
@@ -169,16 +172,21 @@ class LiveRun:
 
     def redesign(self, setup: Setup) -> None:
         """Begin to analyse the run again with a setup that `finish_catch_up` puts in use."""
-        if not self.run.is_bold or self.failure:
-            raise InputError(f"run {self.run.name!r} is not BOLD, or its analysis has failed")
-        if self.journal.trouble or self.journal.lost:
-            raise InputError("the disk lacks some of this run's volumes, so it cannot be redone")
-        if not setup.events and any(update.events for update in self._updates or ()):
-            raise InputError("that protocol has no events, and those reported so far would be lost")
-        blinded = self.run.setup.protocol.feedback.allocation
-        if blinded and blinded != setup.protocol.feedback.allocation:
-            raise InputError("this run is blinded, so its new design needs the same allocation")
+        self._check_can_redo(setup)
         self._do(records.Redesigned(setup))
+
+    def correct(self, record: records.Corrected) -> None:
+        """As `redesign`, for a correction."""
+        self._check_can_redo(record.setup)
+        setup = record.applied_to(self.coming_setup)
+        if record.correction.shift_s and not (setup.events or self.events):
+            raise InputError("the run has no events to shift")
+        self._do(record)
+
+    @property
+    def coming_setup(self) -> Setup:
+        """The run's setup, once any catch-up is done."""
+        return self.catch_up.wanted.setup if self.catch_up else self.run.setup
 
     def refit_if_due(self, is_last_chance: bool = False) -> None:
         """Begin to analyse the run again, if the model has missed the start of some events."""
@@ -196,7 +204,7 @@ class LiveRun:
         # What the experiment has acted on must stay as it was, and pooling spends alpha only once.
         protocol = self.run.setup.protocol
         is_fixed = protocol.feedback.has_value or protocol.decoder or self.asked_after
-        return bool(self._has_late_events and self._updates and not is_fixed)
+        return bool(self._has_late_events and self._updates and not (is_fixed or self._own_design))
 
     def finish_catch_up(self) -> list[Outbound]:
         """Put the new design in use. This waits for whatever the background has not yet done."""
@@ -252,10 +260,10 @@ class LiveRun:
                 self.identity.note_sender(record.stamp)
                 update = record.update
                 now = (run.index + 1) * run.tr if run.brain else 0.0  # nothing is fitted yet
-                self._has_late_events |= comes_late(self.events, update.events, now)
-                if self._updates is not None:
-                    self._updates.append(update)
-                run.update(update)
+                known = self.events
+                whole = run.update(update)
+                self._has_late_events |= comes_late(known, whole.events, now)
+                self._updates.append(update if self._is_redesigning else whole)
             case records.Answered():
                 run.restore_latency(record.index, record.latency_ms)
             case records.Raised():
@@ -268,15 +276,8 @@ class LiveRun:
                 run.build_on(earlier_runs(folders, repeat, strict=False))
             case records.Trained():
                 run.decode_with(record.model, record.runs)
-            case records.Redesigned():
-                if self.catch_up:
-                    self.catch_up.abandon()
-                self._designs += 1
-                self.catch_up, self._updates = CatchUp(run, record.setup, self._designs), None
-            case records.RefitBegan():
-                self._designs += 1
-                self._has_late_events, self._refitted = False, run.volumes
-                self.catch_up = CatchUp(run, run.setup, self._designs, self._updates or ())
+            case records.Redesigned() | records.Corrected() | records.RefitBegan():
+                self._begin_catch_up(record)
             case records.CaughtUp() if catch_up := self.catch_up:
                 yield from self._take_over(catch_up)
             case records.Acknowledged():
@@ -386,6 +387,45 @@ class LiveRun:
         self.journal.wait()
         return list(self.apply(record))
 
+    def _check_can_redo(self, setup: Setup | None) -> None:
+        """Raise InputError unless the run can be analysed again, with any other ``setup``."""
+        if not self.run.is_bold or self.failure:
+            raise InputError(f"run {self.run.name!r} is not BOLD, or its analysis has failed")
+        if self.journal.trouble or self.journal.lost:
+            raise InputError("the disk lacks some of this run's volumes, so it cannot be redone")
+        if setup is None:
+            return
+        reported = (e for update in self._updates for e in update.events)
+        if not setup.events and any(not isinstance(event, Repeated) for event in reported):
+            raise InputError("that protocol has no events, and those reported so far would be lost")
+        blinded = self.run.setup.protocol.feedback.allocation
+        if blinded and blinded != setup.protocol.feedback.allocation:
+            raise InputError("this run is blinded, so its new design needs the same allocation")
+
+    @property
+    def _is_redesigning(self) -> bool:
+        return bool(self.catch_up and self.catch_up.wanted.known is None)
+
+    def _begin_catch_up(
+        self, record: records.Redesigned | records.Corrected | records.RefitBegan
+    ) -> None:
+        self._designs += 1
+        wanted = NewAnalysis(self.run.setup, self._designs, list(self._updates), self._own_design)
+        if isinstance(record, records.RefitBegan):
+            self._refitted = self.run.volumes
+            wanted = copy_with(wanted, is_refit=True)
+        else:
+            wanted = copy_with(wanted, setup=record.applied_to(self.coming_setup))
+            if record.setup or self._is_redesigning:
+                self._updates = []
+                wanted = copy_with(wanted, known=None)
+        if isinstance(record, records.Corrected):
+            wanted = copy_with(wanted, masks=record.masks, after=record.after)
+        if self.catch_up:
+            self.catch_up.abandon()
+        self._has_late_events = False
+        self.catch_up = CatchUp(self.run, wanted)
+
     def _take_over(self, catch_up: CatchUp) -> list[Alert]:
         old, self.catch_up = self.run, None
         try:
@@ -398,9 +438,12 @@ class LiveRun:
             return [old.warn("setup", message)]
         alerts = new.take_over(old)
         self.run, self.asked_after = new, []
-        if catch_up.is_refit:
+        if catch_up.wanted.known is not None:
             new.template_fit, new.coregistration = old.template_fit, old.coregistration
+            kept = (each for each in self.additions if not isinstance(each, records.BuiltOn))
+            self.additions = Additions(kept)
             return alerts
+        self._own_design = catch_up.wanted.number
         self.additions = Additions()
         message = (
             f"At volume {new.index} the run was given the design of {new.setup.name}, and its maps "

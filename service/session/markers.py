@@ -227,5 +227,5 @@ def _is_announced(setup: Setup, event: Event) -> bool:
 
 def _update(live: LiveRun, event: Event) -> None:
     # A new design that is still catching up would count the event twice.
-    if not (live.catch_up and _is_announced(live.catch_up.setup, event)):
+    if not (live.catch_up and _is_announced(live.catch_up.wanted.setup, event)):
         live.update(RunUpdate(live.run.name, [event]), None)

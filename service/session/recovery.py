@@ -25,12 +25,14 @@ class Recovered:
     replayed: int = 0  # volumes that were analysed again
 
 
-def replay(folder: Path, checkpoints: Checkpoints, plugins: Sequence[Plugin] = ()) -> Recovered:
+def replay(
+    folder: Path, checkpoints: Checkpoints | None, plugins: Sequence[Plugin] = ()
+) -> Recovered:
     """Apply the records of the journal in this folder again, and open it for more.
 
     Those that went before the run's checkpoint are passed over, if it has a sound one.
     """
-    live, start = checkpoints.restore(folder) or (None, 0)
+    live, start = (checkpoints and checkpoints.restore(folder)) or (None, 0)
     reader, began = JournalReader(folder / records.FILE, start), None
     restored = live.run.volumes if live else 0
     results: list[Outbound] = []

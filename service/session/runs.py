@@ -211,6 +211,13 @@ class Runs:
             "`boldstream export` gets its volumes out.",
         )
 
+    def close_for_good(self, id: str) -> None:
+        """Take no more volumes for a run that has ended."""
+        for run in self._state.ended:
+            if run.id == id and (run.resumable or run.may_be_paused):
+                run.confirm_end()
+                self._state.save()
+
     def release_expired(self) -> None:
         """Let go of a saved run that can no longer go on, and of its checkpoint."""
         self.finaliser.release(_may_go_on)

@@ -15,6 +15,7 @@ from boldstream.service.results.folder.reader import read_alerts
 from boldstream.service.session import matching, training
 from boldstream.service.session.announcements import OverdueCheck, Problem, announced_setup
 from boldstream.service.session.coregistration import CoregistrationWorker
+from boldstream.service.session.corrections import Change, Corrections
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.session.localiser import RULE, LocaliserWorker
 from boldstream.service.session.markers import Markers
@@ -84,6 +85,7 @@ class Session:
         self._localiser = LocaliserWorker(self.visits, self.state, self.runs.snapshot)
         self._pooling = PoolingWorker(data)
         self._training = training.TrainingWorker(self.visits, self.state, self.runs.snapshot)
+        self.corrections = Corrections(data, self.visits)
         self._overdue = OverdueCheck(self.state, patience)
         self._odd: tuple[Volume, Stamp | None] | None = None
 
@@ -214,6 +216,7 @@ class Session:
         """Publish what the visit, the saves and the secondary analyses have come up with."""
         try:
             self._poll_catch_up()
+            self._poll_corrections()
             self.publish_visit()
         finally:
             self._publish([*self.secondary.take_results(), *self.runs.finaliser.take_results()])
@@ -227,6 +230,7 @@ class Session:
         if self.runs.open:
             live, saving = self.runs.newest, list(self.runs.finaliser.unsaved)
             if (earlier := self.visits.earlier_runs(live.run)) is not None:
+                earlier = [id for id in earlier if id not in self.corrections.pending]
                 self._publish(self._pooling.poll(live, earlier, saving))
 
     def _poll_catch_up(self) -> None:
@@ -236,9 +240,19 @@ class Session:
                 self._publish(self.runs.finish_catch_up(live))
                 self.secondary.forget(live.run.id)
 
+    def _poll_corrections(self) -> None:
+        for id in self.corrections.pending:
+            self.runs.close_for_good(id)
+        news = self.corrections.poll(self.runs.finaliser.unsaved)
+        for state in (each for each in news if isinstance(each, RunState)):
+            self.secondary.forget(state.id or "")
+            self.runs.finaliser.report_visit_of(state.id or "")
+        self._publish(news)
+
     def in_use(self) -> set[str]:
         """The ids of the runs and visits that may still be read or changed, and so must stay."""
         runs = {*self.runs.open, *self.runs.finaliser.unsaved, *self.visits.run_ids()}
+        runs.update(self.corrections.pending)
         recent = {run.id for run in self.state.ended if not run.stale}
         return {*runs, *recent, self.visits.current.id}
 
@@ -265,6 +279,18 @@ class Session:
         setup = self.library.choose(protocol)
         live.redesign(setup.overridden(tr=setup.protocol.tr or live.run.setup.protocol.tr))
         self.status.changed()
+
+    def correct(self, id: str, change: Change) -> None:
+        """Correct a run in progress, or a finished one of the current visit, in the background."""
+        if live := self.runs.open.get(id):
+            live.correct(change.as_record(live.coming_setup))
+        else:
+            self.corrections.ask(id, change, self.runs.finaliser.unsaved)
+        self.status.changed()
+
+    def pool_again(self, id: str) -> None:
+        """After the operator has changed whether a run counts, remake the pooled maps."""
+        self.corrections.pool_again(self.visits.current, id)
 
     def acknowledge(self, alert: str) -> bool:
         """Acknowledge an alert, or return False if there is no such alert."""

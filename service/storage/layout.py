@@ -20,6 +20,7 @@ ATLAS = "desc-atlas_dseg.nii.gz"
 ATLAS_NAMES = "desc-atlas_dseg.tsv"
 CONNECTIVITY = "connectivity.json"
 REPORT = "report.html"
+ORIGINAL = "original"  # a folder, with the results from before the run was corrected
 POOLED = "_runs-pooled"  # follows the contrast in the names of a pooled map's files
 
 

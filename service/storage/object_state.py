@@ -18,7 +18,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from boldstream.algorithms.clustering.confirmed import Defer
+from boldstream.algorithms.core.deferred import Defer
 
 Node = Any  # a plain value, or a list that begins with a tag
 

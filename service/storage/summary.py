@@ -2,19 +2,44 @@
 
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
 from boldstream.algorithms.core.arrays import Shape
 from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.response.watch import ResponseCheck
+from boldstream.service.protocols.correction import Correction
 from boldstream.streaming import Event, Region
 from boldstream.streaming.messages.outbound import MapState
 from boldstream.streaming.messages.series_kinds import BOLD
 
-FORMAT = 3
+FORMAT = 4
 FILE = "run.json"
+
+
+Level = Literal["good", "doubtful", "failed"]
+
+
+class RunVerdict(Struct, frozen=True):
+    """``reasons`` are sentences. A good run has none."""
+
+    level: Level
+    reasons: list[str] = []
+
+
+class DesignNotes(Struct, frozen=True):
+    """What became of a run's design.
+
+    ``first_planned`` is the run's length before any extension. From ``ran_out_s`` on, volumes were
+    not fitted, as the design had ended. ``doubts`` are faults of the design, as sentences.
+    """
+
+    correction: Correction = Correction()
+    first_planned: int | None = None
+    ran_out_s: float | None = None
+    doubts: list[str] = []
 
 
 class DetectorSummary(Struct):
@@ -67,6 +92,8 @@ class ContrastSummary(Struct):
     spm99_dof: float | None = None
     ruled_out: int | None = None  # format 1 has no such voxels
     laterality: list[Laterality] = []
+    core: int | None = None  # formats 1 to 3 do not say
+    typical_percent: float | None = None
 
     @property
     def whole_brain(self) -> Laterality | None:
@@ -108,6 +135,9 @@ class Summary(Struct, kw_only=True):
     pooled: dict[str, ContrastSummary] = {}
     revision: int = 0  # how often the run was given another design while it went on
     alpha_left: dict[str, float] = {}  # for a repeat to spend; formats 1 and 2 do not say
+    verdict: RunVerdict | None = None  # formats 1 to 3 have none, nor the next two
+    response: ResponseCheck = field(default_factory=ResponseCheck)
+    design: DesignNotes = DesignNotes()
     files: list[str] = []
 
     def write(self, folder: Path) -> None:

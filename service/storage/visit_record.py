@@ -10,12 +10,14 @@ from msgspec import Struct
 from boldstream.algorithms.errors import InputError
 from boldstream.service.protocols.setup import StoredMask
 from boldstream.service.storage.journal.writer import sync
-from boldstream.service.storage.summary import read_summary
+from boldstream.service.storage.summary import RunVerdict, read_summary
 from boldstream.streaming.messages.series_kinds import BOLD
 
-FORMAT = 1
+FORMAT = 2
 FILE = "visit.json"
 VISITS = ".visits"  # in the data folder; no run's id begins with a dot
+
+GLOBAL_EFFECT = "The whole brain changed with the task."  # the one fault that is a doubt too
 
 Decision = Literal["accepted", "skipped"]
 
@@ -58,6 +60,20 @@ class RunRecord(Struct, kw_only=True):
     found: Findings | None = None  # None for a run without a task
     pooled: Findings | None = None  # of this run together with those in ``after``
     after: list[str] = []
+    unplaced: list[str] = []  # the protocol's regions that were never placed
+    verdict: RunVerdict | None = None  # once it has ended; format 1 has none of these
+    doubt: str | None = None  # why its maps may be wrong
+    timing: str | None = None  # the same while the protocol's own events are not edited
+    vouched_for: bool = False  # the operator wants it pooled all the same
+
+    @property
+    def may_be_pooled(self) -> bool:
+        return self.vouched_for or not (self.doubt or self.fault == GLOBAL_EFFECT)
+
+    def has_the_timing_of(self, other: "RunRecord") -> bool:
+        """Whether nothing says that the protocol's timing was edited between the two."""
+        is_alike = self.timing == other.timing or None in (self.timing, other.timing)
+        return is_alike or self.vouched_for or other.vouched_for
 
 
 class StepRecord(Struct, kw_only=True):
@@ -131,7 +147,7 @@ def read_visit(folder: Path) -> VisitRecord:
         fields = msgspec.json.decode((folder / FILE).read_bytes(), type=dict)
         if isinstance(found := fields.get("format_version"), int) and found > FORMAT:
             raise InputError(f"{folder}: written in format {found} by a later release; upgrade")
-        return msgspec.convert(fields, VisitRecord)
+        return msgspec.convert(fields | {"format_version": FORMAT}, VisitRecord)
     except OSError:
         raise InputError(f"{folder}: not the folder of a visit; it has no {FILE}") from None
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:

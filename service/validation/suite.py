@@ -19,9 +19,11 @@ from boldstream.service.validation import (
     false_alarms,
     feedback,
     foundations,
+    outline,
     papers,
     repeats,
     sensitivity,
+    unplanned,
 )
 from boldstream.service.validation.example import example_epi
 from boldstream.service.validation.experiment import Experiment
@@ -95,12 +97,15 @@ def experiments(
         invented, first = replace(setup, protocol=protocol), quiet[0].whole
         found["planted"] = lambda: sensitivity.planted(anywhere, quiet, sizes.placings, seed)
         found["global"] = lambda: sensitivity.global_effect(anywhere, quiet, seed)
+        found["core"] = lambda: outline.sheets(anywhere, quiet, sizes.placings, seed)
+        found["alerts"] = lambda: unplanned.needless_alerts(quiet, sizes.designs, seed)
         found["repeats"] = lambda: repeats.false_alarms(anywhere, quiet, sizes.designs // 2, seed)
         found["detectors"] = lambda: detectors.resting(invented, first, sizes.images, seed)
         if sizes.comparisons:
             found["phantom"] = lambda: sensitivity.phantom(anywhere, first)
     if tasks:
         found["task"] = lambda: task_maps(tasks)
+        found["mishaps"] = lambda: unplanned.mishaps(tasks)
         found["halves"] = lambda: repeats.halves(tasks)
         found["feedback"] = lambda: feedback.agreement(tasks, seed)
     if t1:

@@ -74,6 +74,7 @@ class BrainMapHeader(Struct):
 class MapHeader(BrainMapHeader):
     # This is not a bit of the tiers or a frame of its own, since readers rely on those as they are.
     ruled_out_bits: bytes = b""
+    typical_percent: float | None = None
 
 
 class PooledHeader(MapHeader):

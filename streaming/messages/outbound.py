@@ -156,18 +156,29 @@ class BrainMap(Struct, frozen=True, eq=False, dict=True):
 class Map(BrainMap, frozen=True, eq=False):
     """The activation map, with a confirmed and a provisional tier.
 
-    A voxel that is neither confirmed nor ruled out is undecided. It adds one field to `BrainMap`.
+    A voxel that is neither confirmed nor ruled out is undecided. It adds two fields to `BrainMap`.
 
     Parameters
     ----------
     ruled_out_bits : bytes
         One bit for each voxel of the brain, in the order of ``brain_z``, set where an effect of
         the protocol's ``least_effect_percent`` or more is excluded. Empty stands for none.
+    typical_percent : float, optional
+        The median effect in the confirmed voxels, in percent of the signal.
     """
 
     topic: ClassVar[str] = "map"
 
     ruled_out_bits: bytes = b""
+    typical_percent: float | None = None
+
+    @property
+    def core_mask(self) -> Bools:
+        """The sharp outline within the confirmed regions, as booleans of shape (x, y, z).
+
+        These voxels are confirmed, and also pass the published rule on the unsmoothed map.
+        """
+        return np.asarray(self.tiers == _CONFIRMED | _PROVISIONAL)
 
     @cached_property
     def brain_ruled_out(self) -> Bools:

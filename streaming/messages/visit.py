@@ -78,6 +78,12 @@ class VisitRun(Struct, frozen=True):
         Whether it is kept out of the progress and of pooled maps.
     usable_minutes : float
         How much of it is usable.
+    verdict : {"good", "doubtful", "failed"}, optional
+        Its verdict, once it has ended.
+    kept_apart : str, optional
+        Why it is not pooled with its repeats, if there is a reason.
+    pool_anyway : bool
+        Whether the operator has said to pool it all the same.
     """
 
     id: str
@@ -87,6 +93,9 @@ class VisitRun(Struct, frozen=True):
     reason: str | None = None
     left_out: bool = False
     usable_minutes: float = 0.0
+    verdict: Literal["good", "doubtful", "failed"] | None = None
+    kept_apart: str | None = None
+    pool_anyway: bool = False
 
 
 class Visit(Struct, frozen=True):

@@ -21,7 +21,7 @@ def test_analyze_writes_the_contract(files):
     assert not run(["analyze", "bold.nii", "--events=events.tsv", "--out=o", "--contrast=a/b=tap"])
     out, truth = files / "o", scans.scanner(**SETTINGS)
     summary = json.loads((out / "run.json").read_text())
-    assert (summary["reference_index"], summary["fitted"], summary["format_version"]) == (3, 76, 3)
+    assert (summary["reference_index"], summary["fitted"], summary["format_version"]) == (3, 76, 4)
     confirmed = scans.image(out / "contrast-a%2Fb_desc-confirmed_mask.nii.gz") > 0
     assert (confirmed & truth.activation).sum() > 0.8 * max(truth.activation.sum(), confirmed.sum())
     rows = scans.table(out / "desc-confounds_timeseries.tsv")

@@ -87,7 +87,7 @@ class RunTiming:
         if scaled:
             notes.append(
                 f"the weights of {', '.join(scaled)} scale each response, so the maps show "
-                "the effect per unit of weight, and not the mean response"
+                "the response at a typical weight, and not the mean response"
             )
         self.notes += [f"{file.path}: {note}" for note in notes]
         return self.events[start:]

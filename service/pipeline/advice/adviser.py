@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,8 @@ from boldstream.algorithms.clustering.global_effect import SUSPECTED
 from boldstream.algorithms.motion import rigid_matrix, rigid_parameters
 from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.service.pipeline import Pipeline
+from boldstream.service.pipeline.advice import on_the_design
+from boldstream.service.pipeline.advice.on_the_design import Advice, DesignAdviser
 from boldstream.service.pipeline.advice.variables import VariableSource
 from boldstream.service.protocols.rules.conditions import Condition, Variables
 from boldstream.service.protocols.rules.rule import ACTIONS, Rule, in_force
@@ -28,14 +29,6 @@ _WAYS = (
     ("tilted to the left shoulder", "tilted to the right shoulder"),
     ("nose to the right", "nose to the left"),
 )
-
-
-@dataclass(frozen=True)
-class Advice:
-    rule: str
-    action: str
-    message: str
-    details: dict[str, Any] = field(default_factory=dict)
 
 
 class Trigger:
@@ -79,14 +72,16 @@ class Adviser:
         self._scale = head_scale(pipeline.geometry.shape, pipeline.geometry.affine)
         rules = in_force(pipeline.setup.protocol.triggers, self._scale)
         self._triggers = {name: Trigger(rule) for name, rule in rules.items()}
+        self._on_the_design = DesignAdviser(pipeline)
 
     @property
     def rules(self) -> list[str]:
-        return list(self._triggers)
+        return [*self._triggers, *on_the_design.RULES]
 
     def advise(self, quality: Quality) -> Iterator[Advice]:
         pipeline, plan = self._pipeline, self._pipeline.plan
         seconds = (quality.index + 1) * plan.tr
+        yield from self._on_the_design.advise(quality.index)
         after = {self._alone: self._alone.after(quality)}
         if pipeline.pooled and not pipeline.earlier.advise_alone:
             after[self._pooled] = self._pooled.after(quality)
@@ -95,7 +90,11 @@ class Adviser:
             variables = after[source]
             may_stop = plan.all_seen and not any(variables[each,] for each in _UNCONFIRMED)
             may_stop = may_stop and (after[self._alone]["global_effect",] or 0) < SUSPECTED
-            if trigger.fires(variables, seconds, trigger.action != "stop" or may_stop):
+            is_allowed = trigger.action != "stop" or may_stop
+            # With a wrong design, neither stopping nor going on is the cure.
+            if pipeline.is_in_doubt and (trigger.action == "stop" or name in _POOLED_RULES):
+                is_allowed = False
+            if trigger.fires(variables, seconds, is_allowed):
                 yield self._advice(name, trigger, source, variables, quality)
 
     def _advice(
@@ -125,6 +124,8 @@ class Adviser:
             more = math.ceil((rule.extend_s or self._extension(variables, regions)) / tr - 1e-9)
             details |= {"extend_s": more * tr, "extend_volumes": more}
             message += f" Extend it by {more * tr:.0f} s ({more} volumes)."
+            if not self._pipeline.plan.can_go_on:
+                message += " This design does not repeat, so that needs more events, or a repeat."
         elif trigger.action == "reposition" and quality.motion:
             centre = np.zeros(3)
             back = np.linalg.inv(rigid_matrix(np.array(quality.motion), centre)).astype(float)

@@ -11,6 +11,7 @@ from boldstream.algorithms.core.arrays import Bytes, Ints
 from boldstream.algorithms.preprocessing.preprocessor import UNREADABLE
 from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline import Pipeline
+from boldstream.service.pipeline.verdict import holds_a_response
 from boldstream.service.protocols.rules.conditions import Name, Variables
 from boldstream.service.protocols.rules.variables import (
     OF_CONTRAST,
@@ -21,7 +22,6 @@ from boldstream.service.protocols.rules.variables import (
 from boldstream.streaming import Quality
 
 _STABLE_OVER = 30.0  # seconds of fitted volumes; a map also stands still while none is fitted
-_FEWEST_CONFIRMED = 5  # voxels; fewer may be the rim of a neighbouring region
 _MOSTLY = 0.9  # of a region's voxels, since a few are always too noisy to tell
 
 RegionState = Literal["confirmed", "ruled out", "undecided"]
@@ -88,8 +88,9 @@ class VariableSource:
             listed(self._pipeline.protocol.detection.expect) if self._pipeline.has_maps else []
         )
         analysis, maps = self._pipeline.analysis, self._maps().values()
+        is_in_doubt = self._pipeline.is_in_doubt
         return {
-            name: _state(analysis.members.get(name) if analysis else None, maps)
+            name: _state(analysis.members.get(name) if analysis else None, maps, is_in_doubt)
             for name in expected
         }
 
@@ -107,14 +108,15 @@ class VariableSource:
         return 2 * _count(packed & earlier[0]) / max(_count(packed) + _count(earlier[0]), 1)
 
 
-def _state(voxels: Ints | None, maps: Collection[ContrastMap]) -> RegionState:
+def _state(voxels: Ints | None, maps: Collection[ContrastMap], is_in_doubt: bool) -> RegionState:
     if voxels is None or not maps:  # it has not been placed yet, or could not be
         return "undecided"
-    confirmed = max(found.active["confirmed"][voxels].sum() for found in maps)
-    if confirmed >= min(_FEWEST_CONFIRMED, len(voxels) / 2):
+    if any(holds_a_response(found.active["confirmed"][voxels]) for found in maps):
         return "confirmed"
-    silent = all(found.ruled_out[voxels].mean() >= _MOSTLY for found in maps)
-    return "ruled out" if silent else "undecided"
+    # A run that has confirmed nothing shows no tint, but its operator must still be warned.
+    silent = [found.ruled_out if found.withheld is None else found.withheld for found in maps]
+    is_silent = all(each[voxels].mean() >= _MOSTLY for each in silent)
+    return "ruled out" if is_silent and not is_in_doubt else "undecided"
 
 
 def _count(packed: Bytes) -> int:

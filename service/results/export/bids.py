@@ -11,14 +11,21 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.glm.design import merged
+from boldstream.service.pipeline.plan import Plan
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.export.preprocessed import write_preprocessed
 from boldstream.service.results.folder.tables import write_events
 from boldstream.service.storage.journal.reader import JournalReader, volume_of
-from boldstream.service.storage.journal.records import FILE, Began, Redesigned, Took, Updated
+from boldstream.service.storage.journal.records import (
+    FILE,
+    Began,
+    Corrected,
+    Redesigned,
+    Took,
+    Updated,
+)
 from boldstream.service.storage.nifti import sidecar, write_series
-from boldstream.streaming import Event, Volume
+from boldstream.streaming import Event, RunUpdate, Volume
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +46,7 @@ _README = {
 class _Contents:
     first: Volume | None = None
     began: Began | None = None
-    events: list[Event] = field(default_factory=list)
+    updates: list[tuple[RunUpdate, int]] = field(default_factory=list)  # and the volumes by then
     indices: set[int] = field(default_factory=set)
     kinds: set[tuple[str, float, float]] = field(default_factory=set)
 
@@ -107,8 +114,8 @@ def write_run(source: Path, out: Path, within: Path, task: str | None) -> Path:
             "%d volume(s) never arrived; they are blank, and the sidecar lists them", len(missing)
         )
     (folder / f"{stem}_bold.json").write_text(json.dumps(fields, indent=2) + "\n")
-    if found.events:
-        write_events(folder / f"{stem}_events.tsv", found.events)
+    if events := _events(found, setup or Setup(), tr):
+        write_events(folder / f"{stem}_events.tsv", events)
     try:
         stem_path = out / DERIVED / within / "func" / stem
         write_preprocessed(image, stem_path, setup or Setup(), found.indices, fields)
@@ -147,12 +154,13 @@ def _read_contents(reader: JournalReader) -> _Contents:
     for record, payload in reader:
         match record:
             case Began():
-                found.began, found.events = record, list(record.setup.events or ())
-            case Redesigned() if found.began:
-                found.began = replace(found.began, setup=record.setup)
-                found.events = list(record.setup.events or ())
+                found.began = record
+            case Redesigned() | Corrected() if found.began:
+                found.began = replace(found.began, setup=record.applied_to(found.began.setup))
+                if record.setup:  # the events that were reported belong to the old design
+                    found.updates = [(replace(each, events=[]), n) for each, n in found.updates]
             case Updated():
-                found.events = merged(found.events, record.update.events)
+                found.updates.append((record.update, max(found.indices, default=-1) + 1))
             case Took():
                 volume = volume_of(record, payload)
                 found.first = found.first or volume
@@ -161,6 +169,16 @@ def _read_contents(reader: JournalReader) -> _Contents:
                 found.indices.add(volume.index)
                 found.kinds.add((volume.data.dtype.str, volume.slope, volume.intercept))
     return found
+
+
+def _events(found: _Contents, setup: Setup, tr: float) -> list[Event]:
+    """As they were modelled: with any shift, and with those that an extension added."""
+    assert found.first
+    announced = setup.protocol.volumes or found.first.volumes
+    plan = Plan(setup.events or (), announced, tr, setup.correction)
+    for update, volumes in found.updates:
+        plan.update(update.events, update.volumes, volumes * tr)
+    return plan.events
 
 
 def _volumes(reader: JournalReader) -> Iterator[Volume]:

@@ -12,6 +12,7 @@ import msgspec
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.pipeline.verdict import judge
 from boldstream.service.results.export import bids
 from boldstream.service.results.folder.tables import Cell, write_regions, write_table
 from boldstream.service.results.report.visit_page import render_visit
@@ -20,12 +21,14 @@ from boldstream.service.storage import layout
 from boldstream.service.storage.journal.records import FILE as JOURNAL
 from boldstream.service.storage.nifti import write_image
 from boldstream.service.storage.summary import read_summary
-from boldstream.service.storage.visit_record import FILE, read_visit, visit_of
+from boldstream.service.storage.visit_record import FILE, RunRecord, read_visit, visit_of
 from boldstream.streaming import Map
 
 _SCANS = {
     "state": {"Description": "Whether the run was done, or had to be repeated."},
     "reason": {"Description": "Why the run was repeated."},
+    "verdict": {"Description": "Whether the run is good, doubtful or failed."},
+    "verdict_reasons": {"Description": "Why the run is not good."},
     "usable_minutes": {"Description": "The time with little motion.", "Units": "min"},
 }
 
@@ -43,13 +46,18 @@ def results(source: Path, say: Say) -> list[Snapshot]:
 
 
 def write_dicom(
-    source: Path, out: Path, contrasts: Sequence[str], like: Path | None, say: Say
+    source: Path,
+    out: Path,
+    contrasts: Sequence[str],
+    like: Path | None,
+    say: Say,
+    core: bool = False,
 ) -> None:
     """Write the maps of a run or a visit as DICOM. A visit's report goes beside them."""
     from boldstream.service.results.export.dicom import folder  # DICOM is slow to import
 
     report = render_visit(source, read_visit(source)) if is_visit(source) else None
-    folder.write_dicom(results(source, say), out, contrasts, like, say, report)
+    folder.write_dicom(results(source, say), out, contrasts, like, say, report, core)
 
 
 def write_bids(source: Path, out: Path, subject: str, session: str | None, say: Say) -> None:
@@ -78,9 +86,7 @@ def write_bids(source: Path, out: Path, subject: str, session: str | None, say: 
                 continue
             stem = image.name.removesuffix("_bold.nii.gz")
             _write_derivatives(folder, run, staging / bids.DERIVED / within, stem)
-            row = {column: getattr(record, column) for column in _SCANS}
-            row["reason"] = " ".join((record.reason or "").split()) or None
-            scans.append(row | {"filename": f"func/{image.name}"})
+            scans.append(_scan(record, run) | {"filename": f"func/{image.name}"})
             say(f"Run {run.id!r} is {stem}")
         if not scans:
             raise InputError(f"{source}: none of the visit's runs can be exported")
@@ -97,6 +103,17 @@ def write_bids(source: Path, out: Path, subject: str, session: str | None, say: 
     if any(each.run.anatomy for each in runs):
         say("Left out the raw T1, which is never stored; its brain is among the derivatives")
     say(f"Wrote {out / within}, and the visit's report as {out / report}")
+
+
+def _scan(record: RunRecord, run: Snapshot) -> dict[str, Cell]:
+    verdict = judge(run)
+    return {
+        "state": record.state,
+        "reason": " ".join((record.reason or "").split()) or None,
+        "verdict": verdict.level,
+        "verdict_reasons": " ".join(" ".join(verdict.reasons).split()) or None,
+        "usable_minutes": record.usable_minutes,
+    }
 
 
 def _task(run: Snapshot) -> str:
@@ -127,6 +144,7 @@ def _write_derivatives(folder: Path, run: Snapshot, root: Path, stem: str) -> No
         func.mkdir(parents=True, exist_ok=True)
         start = f"{func / stem}_contrast-{label}"
         about = {"Contrast": name, "Expression": contrasts[name].expression}
+        about |= {"Verdict": msgspec.to_builtins(judge(run))}
         if name in ready:
             sides = msgspec.to_builtins(contrasts[name].laterality)
             _write_map(start, run.maps[name], about | {"Laterality": sides})
@@ -141,6 +159,7 @@ def _write_map(start: str, found: Map, about: dict[str, Any]) -> None:
     images = {
         "stat-z_statmap": found.z,
         "desc-confirmed_mask": found.confirmed_mask,
+        "desc-core_mask": found.core_mask,
         "desc-ruledout_mask": found.ruled_out_mask,
     }
     for name, image in images.items():

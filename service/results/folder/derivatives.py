@@ -8,7 +8,6 @@ from pathlib import Path
 import msgspec
 
 from boldstream.service.pipeline.snapshot import Snapshot
-from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.results.report.page import render
 from boldstream.service.results.secondary.connectivity import connectivity
 from boldstream.service.results.secondary.detectors import DetectorRunner, filtered_z
@@ -19,9 +18,9 @@ from boldstream.service.storage.summary import DetectorSummary, Summary
 log = logging.getLogger(__name__)
 
 
-def write_derivatives(folder: Path, summary: Summary, spm99: bool) -> None:
+def write_derivatives(folder: Path, run: Snapshot, summary: Summary, spm99: bool) -> None:
     """Write the detectors' maps, the connectivity and the report, and add them to ``summary``."""
-    run, network = read_snapshot(folder, summary), None
+    network = None
     for name in summary.contrasts:
         with _logging_failure(summary, "detectors' maps"):
             _write_detectors(folder, summary, run, name, spm99)

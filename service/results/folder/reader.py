@@ -74,6 +74,7 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
             found.dof,
             found.regions,
             ruled_out,
+            found.typical_percent,
         )
 
     protocol, confounds = msgspec.convert(summary.settings, Protocol), summary.confounds
@@ -100,6 +101,8 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
         after=summary.after,
         revision=summary.revision,
         alpha_left=summary.alpha_left,
+        response=summary.response,
+        design=summary.design,
         brain=brain,
         tsnr=lambda: image(layout.TSNR) if brain else None,
         regions={

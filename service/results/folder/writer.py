@@ -10,11 +10,13 @@ import numpy as np
 from boldstream.service.pipeline.anatomy.names import Parcellation
 from boldstream.service.pipeline.anatomy.results import Anatomy
 from boldstream.service.pipeline.snapshot import FinalContrast, FinalState
+from boldstream.service.pipeline.verdict import judge
 from boldstream.service.results.folder import tables
 from boldstream.service.results.folder.atlas_files import write_parcellation
 from boldstream.service.results.folder.confounds import write_confounds
 from boldstream.service.results.folder.derivatives import write_derivatives
 from boldstream.service.results.folder.feedback_files import write_feedback
+from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.storage.layout import (
     ALERTS,
     BRAIN,
@@ -118,11 +120,15 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
         pooled=pooled,
         revision=run.revision,
         alpha_left=run.alpha_left,
+        response=run.response,
+        design=run.design,
         names=write_parcellation(
             folder, parcellation, any(c.confirmed for c in (*contrasts.values(), *pooled.values()))
         ),
     )
-    write_derivatives(folder, summary, spm99)
+    saved = read_snapshot(folder, summary)
+    summary.verdict = judge(saved)
+    write_derivatives(folder, saved, summary, spm99)
     summary.write(folder)
     return summary
 
@@ -137,6 +143,7 @@ def _write_contrast(
     folder, found = final.folder, parcellation.named(contrast.map())
     write_image(folder / z_file(file), found.z, found.affine)
     write_image(folder / mask_file(file, "confirmed"), found.confirmed_mask, found.affine)
+    write_image(folder / mask_file(file, "core"), found.core_mask, found.affine)
     write_image(folder / mask_file(file, "provisional"), found.provisional_mask, found.affine)
     write_image(folder / mask_file(file, "ruledout"), found.ruled_out_mask, found.affine)
     for statistic, image in contrast.images.items():
@@ -157,4 +164,6 @@ def _write_contrast(
         regions,
         ruled_out=found.ruled_out,
         laterality=laterality,
+        core=int(np.count_nonzero(found.core_mask)),
+        typical_percent=found.typical_percent,
     )

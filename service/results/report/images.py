@@ -18,6 +18,8 @@ _SLICES = 18
 _RIM = 0.08  # of the largest slice's brain; a slice with less shows next to nothing
 _WIDTH = 200  # pixels a slice
 _HOT = np.array([(200, 50, 0), (255, 150, 0), (255, 255, 170)])
+_CORE = 3  # both tiers
+_FAINT = 0.4
 _OUTLINE = (110, 190, 235)
 _RULED_OUT = np.array([0.55, 0.8, 0.8])  # a tint that leaves the anatomy visible
 
@@ -26,8 +28,16 @@ def z_range(found: Map) -> tuple[int, int]:
     return 2, max(6, 2 * int(np.ceil(found.brain_z.max(initial=0) / 2)))
 
 
-def mosaic(run: Snapshot, found: Map | None, provisional: bool = True) -> str:
-    """Axial slices from the bottom up, seen from above: the subject's left is on the left."""
+def ruled_out_mosaic(run: Snapshot, found: Map) -> str:
+    """The same slices as `mosaic`, with a tint where a response is ruled out."""
+    return mosaic(run, found, provisional=False, tinted=True)
+
+
+def mosaic(run: Snapshot, found: Map | None, provisional: bool = True, tinted: bool = False) -> str:
+    """Axial slices from the bottom up, seen from above: the subject's left is on the left.
+
+    The core of a confirmed region is solid, and the rest of it is faint.
+    """
     assert run.brain
     display, under = Display.of(run, run.brain), None
     if run.anatomy and run.protocol.anatomy.in_report:
@@ -60,16 +70,18 @@ def mosaic(run: Snapshot, found: Map | None, provisional: bool = True) -> str:
         )
         if found and z is not None and tiers is not None:
             silent = plane(ruled_out.view(np.uint8), slice_).astype(bool)
-            tile[silent] = tile[silent] * _RULED_OUT
+            tile[silent & tinted] = tile[silent & tinted] * _RULED_OUT
             marks = plane(tiers, slice_).astype(np.uint8)
             faint = (marks & 1 > 0) & provisional
             inner = np.all([np.roll(faint, s, axis) for s in (1, -1) for axis in (0, 1)], axis=0)
-            tile[faint & ~inner] = _OUTLINE
+            tile[faint & ~inner & (marks < 2)] = _OUTLINE
             levels, stops = (
                 plane(z, slice_)[marks > 1].astype(float),
                 np.linspace(*z_range(found), 3),
             )
-            tile[marks > 1] = np.column_stack([np.interp(levels, stops, part) for part in _HOT.T])
+            colours = np.column_stack([np.interp(levels, stops, part) for part in _HOT.T])
+            opacity = np.where(marks[marks > 1] == _CORE, 1, _FAINT)[:, None]
+            tile[marks > 1] = opacity * colours + (1 - opacity) * tile[marks > 1]
         tiles.append(tile)
     tiles += [np.zeros_like(tiles[0])] * (-len(tiles) % ACROSS)
     return png(np.vstack([np.hstack(tiles[n : n + ACROSS]) for n in range(0, len(tiles), ACROSS)]))

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from boldstream.algorithms.glm.batch import task_columns
+from boldstream.service.pipeline.response_words import on_ruling_out, shift_in_words
 from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.pipeline.verdict import judge
 from boldstream.service.results.report import images, words
 from boldstream.service.results.report.plots import (
     COLOURS,
     LEFT,
     RIGHT,
     WIDTH,
+    block_strip,
     design_plot,
     line_plot,
 )
@@ -23,6 +26,7 @@ from boldstream.streaming import Connectivity, Map
 
 # A report needs nothing from outside its file, and runs no script.
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+TONES = {"good": "good", "doubtful": "unsure", "failed": "bad"}  # the classes in base.html
 # Outputs that share a unit share a plot. The console groups them in the same way.
 _FAMILIES = {"decoder_": "Decoder (probability)", "percent_change_": "Regions (% from rest)"}
 
@@ -59,10 +63,15 @@ def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str
     ]
     middles = (np.arange(run.index + 1, dtype=np.float64) + 0.5) * run.tr
     conditions, responses = task_columns(run.events, middles, settings.design.hrf)
+    verdict = judge(run)
     return fill(
         "report.html",
         run=run,
-        verdict=words.verdict(run, summary),
+        verdict=(TONES[verdict.level], *words.headline(run, summary, verdict)),
+        level=verdict.level,
+        account=words.account(run, summary),
+        timing=timing(run),
+        strip=strip(run),
         contrasts=contrasts,
         plain=None if contrasts or not run.brain else images.mosaic(run, None),
         design=design_plot(conditions, responses, run.tr) if conditions else None,
@@ -86,6 +95,8 @@ def contrast_view(
         "found": found,
         "finding": run.brain and words.finding(run, found),
         "image": run.brain and images.mosaic(run, map, provisional),
+        "ruled_out_image": run.brain and map.ruled_out and images.ruled_out_mosaic(run, map),
+        "on_ruling_out": on_ruling_out(run, map),
         "provisional": provisional,
         "range": images.z_range(map),
         "regions": [region for region in found.regions if region.tier == "confirmed"],
@@ -93,6 +104,19 @@ def contrast_view(
         "least_effect": run.protocol.detection.least_effect_percent,
         "why_no_names": summary.names and summary.names.why_not,
     }
+
+
+def timing(run: Snapshot) -> str | None:
+    """The measured shift. Runs that were saved before it was measured have none."""
+    if not run.maps or (run.design.first_planned is None and run.response.shift is None):
+        return None
+    return shift_in_words(run.response.shift)
+
+
+def strip(run: Snapshot) -> str | None:
+    blocks = run.response.blocks
+    seconds = (run.index + 1) * run.tr
+    return block_strip(blocks, run.design.correction.ignore, seconds) if blocks else None
 
 
 def displacement_plot(run: Snapshot, title: str) -> str:

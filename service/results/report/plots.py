@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boldstream.algorithms.core.arrays import F64
+from boldstream.algorithms.response.watch import BlockResponse
 from boldstream.streaming import Event
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's
@@ -27,6 +28,35 @@ def design_plot(conditions: Sequence[str], responses: F64, tr: float) -> str:
             _line(np.arange(len(column)) * tr / seconds, heights, COLOURS[row % len(COLOURS)]),
         ]
     return _figure(parts, 30 * len(conditions) + 12, seconds, "Expected response of each condition")
+
+
+def block_strip(
+    blocks: Sequence[BlockResponse], left_out: Sequence[tuple[float, float]], seconds: float
+) -> str:
+    """A bar for each block, where the dashed line is the subject's usual response."""
+    title = "Response to each block"
+    base, unit = 72, 28
+
+    def bar(start: float, end: float, top: float, bottom: float, colour: str) -> str:
+        left, right = (_x(min(max(time / seconds, 0), 1)) for time in (start, end))
+        size = f'width="{max(right - left - 1, 1):.1f}" height="{max(bottom - top, 2):.1f}"'
+        return f'<rect x="{left:.1f}" y="{top:.1f}" {size} fill="{colour}"/>'
+
+    parts = [f'<text x="{LEFT}" y="14" font-weight="bold">{title}</text>']
+    for start, end in left_out:
+        parts.append(bar(start, end, 22, base, "#edf0f4"))
+        parts.append(_text(_x(min((start + min(end, seconds)) / 2 / seconds, 1)), 62, "left out"))
+    for block in blocks:
+        end = block.onset + block.duration
+        top = base - unit * min(max(block.size, 0), 1.8)
+        parts.append(bar(block.onset, end, top, base, COLOURS[block.missed]))
+        if block.missed:
+            parts.append(_text(_x((block.onset + end) / 2 / seconds), top - 4, "\u00d7", "middle"))
+    for level, name, style in ((0, "none", ""), (1, "usual", ' stroke-dasharray="5 4"')):
+        height = base - unit * level
+        parts.append(_line(np.array([0, 1]), np.array([height, height]), "#888", style))
+        parts.append(_text(LEFT - 8, height + 4, name, "end"))
+    return _figure(parts, base + 4, seconds, title)
 
 
 def line_plot(

@@ -5,6 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from boldstream.service.pipeline.verdict import (
+    RESTLESS,
+    doubts,
+    is_restless,
+    judge,
+    reservations,
+    short_of_goal,
+)
 from boldstream.service.results.report import page, words
 from boldstream.service.results.visit import CountedRun, counted_runs, is_unsaved, results_of
 from boldstream.service.storage.layout import REPORT
@@ -51,8 +59,15 @@ def render_visit(folder: Path, visit: VisitRecord) -> str:
         if each.run.brain
     ]
     shown = {id for result in results for id in result["ids"]}
-    doubts = [line for result in results for line in _doubts(result, counted)]
-    doubts += [
+    # A run that was repeated with success no longer speaks for its task.
+    done = {task.name for task in tasks if task.outcome == "done"}
+    standing = [
+        result
+        for result in results
+        if result["record"].state != "repeat" or task_of.get(result["run"].id) not in done
+    ]
+    faults = [line for result in standing for line in _doubts(result, counted)]
+    faults += [
         f"The results of run {run.id} cannot be read, so they are not in this report."
         for task in tasks
         for run in task.runs
@@ -63,7 +78,7 @@ def render_visit(folder: Path, visit: VisitRecord) -> str:
     return page.fill(
         "visit.html",
         visit=visit,
-        verdict=_verdict(visit, tasks, doubts, sorted(unsaved)),
+        verdict=_verdict(visit, tasks, faults, sorted(unsaved)),
         tasks=[
             (task, [r for r in results if {run.id for run in task.runs} & {*r["ids"]}])
             for task in tasks
@@ -106,26 +121,34 @@ def _result(found: CountedRun, visit: VisitRecord, task_of: dict[str, str]) -> d
             | {"ids": ids if name in run.pooled else [run.id]}
             for name, each in contrasts.items()
         ],
+        "verdict": judge(run),
+        "notes": list(filter(None, [page.timing(run), *words.changes(run)])),
+        "strip": page.strip(run),
         "methods": words.methods(run, summary),
     }
 
 
 def _doubts(result: dict[str, Any], counted: dict[str, CountedRun]) -> list[str]:
-    """What casts doubt on a map: a fault in any of its runs, or much motion in all of them."""
-    runs = [counted[id].run for id in result["ids"] if id in counted]
-    lines = [f"Run {run.id}: {line}" for run in runs for line in words.doubts(run)]
-    lines += [
+    """A result's verdict, and the faults that the earlier runs in its pooled maps bring along."""
+    last = result["run"]
+    earlier = [counted[id].run for id in last.after if id in counted]
+    reasons = judge(last).reasons
+    if not all(map(is_restless, earlier)):
+        reasons = [reason for reason in reasons if reason != RESTLESS]
+    if result["record"].goal_minutes and result["record"].state == "done":
+        reasons = [reason for reason in reasons if reason != short_of_goal(last)]
+    lines = [f"Run {last.id}: {line}" for line in reasons]
+    for run in earlier:
+        lines += [f"Run {run.id}: {line}" for line in (*doubts(run), *reservations(run))]
+    return lines + [
         f"Run {id} is in a pooled map, but its folder cannot be read, so its faults are not known."
         for id in result["ids"]
         if id not in counted
     ]
-    if all(map(words.is_restless, runs)):
-        lines += [f"Run {run.id}: {words.RESTLESS}" for run in runs]
-    return lines
 
 
 def _verdict(
-    visit: VisitRecord, tasks: Sequence[_Task], doubts: list[str], unsaved: list[str]
+    visit: VisitRecord, tasks: Sequence[_Task], faults: list[str], unsaved: list[str]
 ) -> tuple[str, str, list[str]]:
     """A tone (good, unsure or bad), a headline and its reasons."""
     lines = [f"Run {id} is not saved yet, so its maps are not in this report." for id in unsaved]
@@ -135,7 +158,7 @@ def _verdict(
             lines.append(f"“{task.name}” was {task.outcome} by the operator. {reason or ''}")
         elif task.outcome != "done":
             lines.append(f"“{task.name}” is {task.outcome}. {reason or ''}")
-    lines += doubts
+    lines += [fault for fault in faults if not any(fault.partition(": ")[2] in n for n in lines)]
     done, accepted = map([task.outcome for task in tasks].count, ("done", "accepted"))
     if unsaved:
         return "unsure", "The visit is still in progress.", lines
@@ -168,6 +191,8 @@ def _repeats(visit: VisitRecord, results: Sequence[dict[str, Any]]) -> list[tupl
                 sequel.append("It is left out, and no map in this report holds it.")
             elif run.id in pooled:
                 sequel.append("Its fitted volumes are part of the pooled map.")
+            elif again and not run.may_be_pooled:
+                sequel.append("It is doubtful, so it is not pooled.")
             rows.append((run.id, run.reason or "It was left out.", " ".join(sequel)))
     return rows
 
@@ -185,6 +210,8 @@ def _run(
         "record": record,
         "task": task_of.get(record.id) or record.step or record.protocol,
         "outcome": outcome,
+        "level": judge(found.run).level if found else record.verdict and record.verdict.level,
+        "shift": found and found.run.response.shift,
         "figures": words.figures(run) if run else {},
         "plot": run and page.displacement_plot(run, f"FD (mm) in {run.id}"),
     }

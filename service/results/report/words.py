@@ -3,37 +3,40 @@
 import numpy as np
 from nibabel.affines import voxel_sizes
 
+from boldstream.algorithms.clustering.leeway import LEEWAY
 from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline.analysis import detection_settings
 from boldstream.service.pipeline.snapshot import Snapshot
-from boldstream.service.storage.summary import ContrastSummary, Summary
+from boldstream.service.storage.summary import ContrastSummary, RunVerdict, Summary
 from boldstream.streaming import Map
 
-_DOUBTS = {
-    "task_motion": "The head moved with the task, which can mimic or hide activation.",
-    "global_effect": "The whole brain changed with the task, as it does with breathing.",
-    "region_ruled_out": "An expected region showed no response.",
-    "tr_mismatch": "The volumes did not arrive at the pace of the TR.",
-    "continued": "The sender broke off, and the parts may not be of one scan.",
-    "redesigned": "The run was given its design while it was under way, and the maps were made "
-    "again from the start. If the design was chosen by its map, the error rate does not hold.",
-    "setup": "There was a fault in the set-up; see the alerts.",
-    "ghost": "The images have strong ghosts.",
-    "noisy": "The images are very noisy.",
-    "geometry": "The slices changed during the scan, and this is the part after that.",
-    "anatomy": "Some of the anatomy could not be used; see the alerts.",
-}
-RESTLESS = "Much of the run was spoiled."
 _ALL = "all conditions against baseline"
 _HRFS = {"spm": "SPM's canonical HRF", "glover": "Glover's HRF", "gamma": "a gamma HRF"}
 
 
-def verdict(run: Snapshot, summary: Summary) -> tuple[str, str, list[str]]:
-    """A tone (good, unsure or bad), a headline and its reasons."""
+def headline(run: Snapshot, summary: Summary, verdict: RunVerdict) -> tuple[str, list[str]]:
+    """A line on what the run found that goes with its verdict, and the reasons to list under it."""
+    if verdict.level == "failed":
+        return verdict.reasons[0], verdict.reasons[1:]
+    own = [bool(found.confirmed) for found in summary.contrasts.values()]
+    pooled = [bool(found.confirmed) for found in (summary.contrasts | summary.pooled).values()]
+    hits = max(own, pooled, key=sum)
+    line = "No activation was confirmed" if hits else "The data are usable"
+    if any(hits):
+        line = "Activation was confirmed" + ("" if all(hits) else " in some contrasts")
+        if hits != own or (run.after and not run.pooled):
+            line += f" together with the earlier run{'s' * (len(run.after) > 1)}"
+    has_reservations = verdict.reasons and (any(hits) or not hits)
+    return line + (", with reservations." if has_reservations else "."), verdict.reasons
+
+
+def account(run: Snapshot, summary: Summary) -> list[str]:
+    """What each map shows, and how the run went."""
     if run.brain is None:
-        return "bad", "This run is too short, or too blank, to analyse.", []
-    last, lines = run.rows[-1].quality, []
-    share, earlier = last.usable_share or 0.0, ", ".join(run.after)
+        return []
+    last = run.rows[-1].quality
+    earlier = ", ".join(run.after)
+    lines = []
     if run.after and not run.pooled:
         lines.append(
             f"The maps are pooled with {earlier}. All other figures are of this run alone."
@@ -52,26 +55,37 @@ def verdict(run: Snapshot, summary: Summary) -> tuple[str, str, list[str]]:
         lines.append("The pooled maps are in this run's folder, and in the visit's report.")
     lines.append(
         f"{last.usable_minutes:.1f} of {(run.index + 1) * run.tr / 60:.1f} minutes are usable "
-        f"({share:.0%} of the settled volumes)."
+        f"({last.usable_share or 0:.0%} of the settled volumes)."
     )
-    against = doubts(run)
-    if last.minutes_to_goal:
-        against.append(
-            f"The goal of {run.protocol.quality.goal_minutes:g} minutes was not reached."
+    return lines + changes(run)
+
+
+def changes(run: Snapshot) -> list[str]:
+    """How the run's length and design differ from what was planned."""
+    notes = run.design
+    lines = [_length(run)] if run.planned else []
+    if notes.ran_out_s is not None:
+        lines.append(f"The design ran out at {clock(notes.ran_out_s)}; what follows is not fitted.")
+    if any(alert.rule == "redesigned" for alert in run.alerts):
+        lines.append(
+            "The run was given its design while it was under way or afterwards, and the maps were "
+            "made again from the start. If the design was chosen by its map, the error rate does "
+            "not hold."
         )
-    against += [RESTLESS] * is_restless(run)
-    if share < 0.6:
-        return "bad", "Too much of this run is spoiled. Consider repeating it.", lines + against
-    own = [bool(found.confirmed) for found in summary.contrasts.values()]
-    pooled = [bool(found.confirmed) for found in (summary.contrasts | summary.pooled).values()]
-    hits = max(own, pooled, key=sum)
-    headline = "The data are usable" if not hits else "No activation was confirmed"
-    if any(hits):
-        headline = "Activation was confirmed" + ("" if all(hits) else " in some contrasts")
-        if hits != own or (run.after and not run.pooled):
-            headline += f" together with the earlier run{'s' * (len(run.after) > 1)}"
-    tone = "good" if all(hits) and not against else "unsure"
-    return tone, headline + (", with reservations." if against else "."), lines + against
+    return lines + notes.correction.in_words()
+
+
+def _length(run: Snapshot) -> str:
+    assert run.planned
+    first = run.design.first_planned or run.planned
+    count = run.index + 1
+    text = f"The run was planned as {first} volumes ({clock(first * run.tr)})"
+    if run.planned != first:
+        text += f", and {'extended' if run.planned > first else 'shortened'} to {run.planned}"
+    if count < run.planned:
+        advised = any(alert.action == "stop" for alert in run.alerts)
+        return f"{text}. It ended early, after {count}{', on advice' * advised}."
+    return f"{text}. It went on to {count}." if count > run.planned else f"{text}."
 
 
 def finding(run: Snapshot, found: ContrastSummary, when: str = "") -> str:
@@ -113,19 +127,6 @@ def _percent(part: int, whole: int) -> str:
     """Only none reads as 0%, and only all as 100%."""
     text = f"{part / whole:.0%}"
     return {"0%": "under 1%", "100%": "over 99%"}.get(text, text) if 0 < part < whole else text
-
-
-def doubts(run: Snapshot) -> list[str]:
-    """The faults that a run brings into any map that holds it."""
-    rules = {alert.rule for alert in run.alerts}
-    lines = [sentence for rule, sentence in _DOUBTS.items() if rule in rules]
-    if missing := run.index + 1 - len(run.rows):
-        lines.append(f"{missing} volume(s) never arrived.")
-    return lines
-
-
-def is_restless(run: Snapshot) -> bool:
-    return (run.rows[-1].quality.usable_share or 0.0) < 0.8
 
 
 def figures(run: Snapshot) -> dict[str, str]:
@@ -170,6 +171,8 @@ def methods(run: Snapshot, summary: Summary) -> list[str]:
         terms[0] += " at each slice's own time" * bool(summary.slice_times)
         terms += [f"drift slower than {design.high_pass_s:g} s"] * bool(design.high_pass_s)
         terms += ["six motion parameters"] * design.motion_regressors
+        leeway = f", for a response up to {LEEWAY:g} s early or late" * bool(summary.verdict)
+        tries = run.design.correction.tries
         noise = "white noise" if design.noise == "white" else "voxelwise autoregressive noise"
         where = ", ".join(listed(detection.search)) if summary.searched else "the brain mask"
         named = ", ".join(
@@ -185,7 +188,9 @@ def methods(run: Snapshot, summary: Summary) -> list[str]:
             "that the chance of ever confirming a region with no effect in it was "
             f"{detection.alpha:g} for each contrast.",
             f"Effects of {detection.least_effect_percent:g}% or more were ruled out in each voxel "
-            f"by a sequential probability ratio test at {detection.alpha:g}.",
+            f"by a sequential probability ratio test at {detection.alpha:g}{leeway}.",
+            "The core of a region is where the published rule also holds on the plain map.",
+            f"Since the design was shifted, that error rate was divided by {tries}." * (tries > 1),
             "A region's corrected p-value compares its sum of enhanced z with the largest in each "
             "of 1,000 surrogate maps.",
         ]

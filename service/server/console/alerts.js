@@ -1,5 +1,6 @@
 // The banner with the newest advice, and the list of the run's alerts.
 
+import { remedyFor } from "./checks.js";
 import { askToEnd, askToExtend, inProgress } from "./controls.js";
 import { $, clock, element, rebuild, say } from "./dom.js";
 import { act, choose, known } from "./state.js";
@@ -18,6 +19,7 @@ const link = (text, onclick) => element("button", { className: "link", onclick }
 /** The words and the work of a button that follows an alert up, if there is one. */
 function response(run, alert) {
   if (!alert || !run?.alerts.some(({ id }) => id === alert.id)) return [];
+  if (remedyFor(run, alert.rule).length) return remedyFor(run, alert.rule);
   if (alert.action === "stop" && inProgress(run)) return ["End run", () => askToEnd(run)];
   if (alert.action === "extend" && inProgress(run)) {
     return [`Extend by ${clock(alert.details.extend_s)}`, () => askToExtend(run)];

@@ -1,5 +1,6 @@
 // Ending and extending the run in progress, and giving it another design.
 
+import { canCorrect } from "./checks.js";
 import { ask } from "./dialogs.js";
 import { $, options } from "./dom.js";
 import { request, runPath } from "./link.js";
@@ -35,17 +36,18 @@ function askForDesign(run) {
 
 export function showControls(run, earlier) {
   const running = !earlier && inProgress(run);
-  const mapped = running && run.kind === "bold" && !known.status.catching_up;
+  const mapped = canCorrect(run) || (running && run.kind === "bold" && !known.status.catching_up);
   const buttons = {
     "end": [running, askToEnd],
     "extend": [running, askToExtend],
-    "wrong-design": [mapped && run.events.length, askForDesign],
-    "give-design": [mapped && !run.events.length, askForDesign],
+    "wrong-design": [mapped && (run.events.length || !running), askForDesign],
+    "give-design": [mapped && running && !run.events.length, askForDesign],
   };
   for (const [id, [shown, open]] of Object.entries(buttons)) Object.assign($(id), { hidden: !shown, onclick: () => open(run) });
   const protocols = (known.status?.protocols ?? []).map((name) => [name, name]);
   options($("design"), [["", "Choose…"], ...protocols], $("design").value);
   $("design").disabled = false; // or the form could be sent with no choice
   // A question about one run must never be answered for the next.
-  if (!running || run.id !== askedAbout) for (const id of ["end", "extend", "design"]) $(`${id}-dialog`).close();
+  if (!running || run.id !== askedAbout) for (const id of ["end", "extend"]) $(`${id}-dialog`).close();
+  if (!mapped || run.id !== askedAbout) $("design-dialog").close();
 }

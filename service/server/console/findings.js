@@ -24,7 +24,7 @@ function verdict(run, { shown, opinion }) {
   if (!run && chosen.run) return ["", ""];
   if (!run) return ["No run yet", "Choose the next run's protocol at the top, and start the scanner."];
   if (run.kind !== "bold") return ["No map", "This is not a BOLD series, so it gets quality figures only."];
-  if (run.catchingUp) return ["Catching up", "The maps of the new design are not ready yet."];
+  if (run.catchingUp) return ["Catching up", "The maps are being made again."];
   if (!run.events.length) return ["No task", "This run has no design, so it gets quality figures only."];
   const maps = shown.map(({ map }) => map);
   if (!maps.length || run.reference_index === null) return [UNREADY.waiting, "The first volumes are coming in."];
@@ -39,9 +39,10 @@ function verdict(run, { shown, opinion }) {
   const confirmed = new Set(maps.flatMap(({ active }) => [...active].filter(([, { tiers }]) => tiers & IS_CONFIRMED).map(([place]) => place)));
   const found = confirmed.size ? `${voxels(confirmed.size)} confirmed` : "Nothing confirmed";
   if (maps.length > 1) return [found, `${after} No colour does not mean no response.`];
+  if (!map.ruled_out && map.on_ruling_out) return [found, `${after} ${map.on_ruling_out}`];
   const share = (number) => `${Math.round((100 * number) / map.brain)}%`;
   return [found, `${after} A response of ${map.least_effect_percent}% is ruled out in ${share(map.ruled_out)} of the brain; `
-    + `${share(map.brain - map.ruled_out - map.confirmed)} is undecided.`];
+    + `${share(map.brain - map.ruled_out - map.confirmed)} is undecided. ${map.on_ruling_out ?? ""}`.trim()];
 }
 
 /** A provisional region that holds confirmed voxels is that confirmed region, and gets no row. */

@@ -2,6 +2,7 @@
 
 import { showAlerts } from "./alerts.js";
 import { drawParadigm } from "./charts.js";
+import { isBeingCorrected, showChecks } from "./checks.js";
 import { showControls } from "./controls.js";
 import { $, options } from "./dom.js";
 import { showFindings } from "./findings.js";
@@ -27,7 +28,7 @@ let onScreen = null;
 drawWith(() => {
   const { status, connected, live } = known;
   const earlier = chosen.run !== "";
-  const run = earlier ? earlierRun.want(runPath(chosen.run), known.edits) : live;
+  const run = earlier ? earlierRun.want(runPath(chosen.run), `${known.edits} ${status?.saved}`) : live;
   const identity = run && `${run.id} ${run.started} ${run.revision ?? 0}`;
   if (identity !== onScreen) {
     forgetRun();
@@ -44,9 +45,10 @@ drawWith(() => {
   showControls(run, earlier);
   showPanes(run);
   // Until the maps have caught up with a new design, they are those of the wrong one.
-  const mapped = run && !earlier && status.catching_up ? { ...run, contrasts: [], pooled: [], regions: [], catchingUp: true } : run;
+  const mapped = isBeingCorrected(run) ? { ...run, contrasts: [], pooled: [], regions: [], catchingUp: true } : run;
   const maps = wantMaps(mapped, runs);
   showFindings(mapped, maps);
+  showChecks(run);
   showNaming(run, maps);
   showViewer(run, maps, wantVolume(run));
   showTimeline();

@@ -6,6 +6,8 @@ import { IS_CONFIRMED, IS_PROVISIONAL } from "./maps.js";
 
 const DECREASE_Z = 3.1; // p = 0.001, uncorrected
 const OPAQUE_Z = 5;
+const RIM_OPACITY = 0.45;
+const CORE_TIP = "Solid colour is a region's core, which keeps its shape. The faint rim was found with smoothing, and may lie beside the true region.";
 const Z_TIP = "z is how far a voxel's response stands out from the noise. Noise alone often reaches 3 somewhere in the brain; a good response has 5 to 12.";
 
 const shade = (scale, value, low, high) => scale[Math.round(255 * Math.min(Math.max((value - low) / (high - low), 0), 1))];
@@ -16,18 +18,21 @@ function fillActive({ colours, keys }, shown, tier) {
   for (const { map } of shown) for (const { z } of map.active.values()) peak = Math.max(peak, z);
   const [low, high] = shown[0].map.range ?? [2, Math.max(6, 2 * Math.ceil(peak / 2))];
   const filled = new Set();
+  const hasCores = tier === IS_CONFIRMED;
   let overlap = false;
   for (const { map, scale } of shown) {
     for (const [place, { z, tiers }] of map.active) {
       if (!(tiers & tier)) continue;
       overlap ||= filled.has(place);
-      colours[place] = filled.has(place) ? OVERLAP : shade(scale, z, low, high);
+      const colour = filled.has(place) ? OVERLAP : shade(scale, z, low, high);
+      const isRim = hasCores && !(tiers & IS_PROVISIONAL);
+      colours[place] = isRim ? faded(colour, RIM_OPACITY) : colour;
       filled.add(place);
     }
   }
   if (overlap) keys.push({ name: "overlap", background: css(OVERLAP), tip: "Confirmed in more than one of the contrasts." });
   const name = shown[0].map.scale;
-  if (filled.size) keys.push(ramp(name ?? "z", low, shown[0].scale, high, name && "A reliable response is confirmed in every run."));
+  if (filled.size) keys.push(ramp(name ?? "z", low, shown[0].scale, high, name ? "A reliable response is confirmed in every run." : `${Z_TIP} ${hasCores ? CORE_TIP : ""}`.trim()));
 }
 
 function outline(overlay, map, tiers, colour) {

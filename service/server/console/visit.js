@@ -26,8 +26,15 @@ function runItem(run, choose) {
     event.preventDefault(); // the tick follows the service's answer
     choose({ run: run.id, left_out: !run.left_out });
   };
-  const note = run.left_out ? "left out" : run.reason ?? run.state;
-  return element("li", {}, element("label", {}, box, element("strong", {}, ` ${run.id}`), ` · ${note}`));
+  const verdict = run.verdict && run.verdict !== "good" && run.verdict;
+  const note = run.left_out ? "left out" : [verdict, run.reason ?? run.state].filter(Boolean).join(" · ");
+  const item = element("li", {}, element("label", {}, box, element("strong", {}, ` ${run.id}`), ` · ${note}`));
+  if (!run.left_out && (run.kept_apart || run.pool_anyway)) {
+    const words = run.pool_anyway ? "Pooled by your choice. Undo" : `Not pooled. ${run.kept_apart} Pool it anyway`;
+    const onclick = () => choose({ run: run.id, pool_anyway: !run.pool_anyway });
+    item.append(element("p", {}, element("button", { className: "link", onclick }, words)));
+  }
+  return item;
 }
 
 /** `act` posts a body to a path of the API. */
@@ -44,7 +51,7 @@ export function showVisit({ status, connected }, act) {
 
   const steps = visit.steps.map(({ name, state, decision, reason }) => [name, state, decision, reason]);
   rebuild($("visit-steps"), [visit.id, steps], () => visit.steps.map((step) => stepChip(step, post("steps"))));
-  const runs = visit.runs.map(({ id, state, reason, left_out }) => [id, state, reason, left_out]);
+  const runs = visit.runs.map((run) => ({ ...run, usable_minutes: null }));
   rebuild($("visit-runs"), [visit.id, runs], () => visit.runs.map((run) => runItem(run, post("runs"))));
 
   $("visit").dataset.out = visit.can_come_out && connected;

@@ -12,8 +12,10 @@ from starlette.routing import Route
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import Section
+from boldstream.service.protocols.correction import Correction, joined
 from boldstream.service.server.web.context import Context
 from boldstream.service.server.web.replies import body, route
+from boldstream.service.session.corrections import Change
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.session.markers import Marker, NoScan, Pulse
 from boldstream.service.session.session import Session
@@ -51,6 +53,11 @@ class _NewDesign(Section, frozen=True):
     protocol: str
 
 
+class _NewTiming(Section, frozen=True):
+    shift_s: float | None = None
+    ignore: list[tuple[float, float]] | None = None
+
+
 class ControlRoutes:
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -62,6 +69,7 @@ class ControlRoutes:
             route("POST", "/api/runs/{id}/extend", self._extend),
             route("POST", "/api/runs/{id}/end", self._end),
             route("POST", "/api/runs/{id}/design", self._redesign),
+            route("POST", "/api/runs/{id}/correction", self._correct),
             route("POST", "/api/pulse", self._pulse),
             route("POST", "/api/marker", self._marker),
             route("POST", "/api/next", self._choose),
@@ -110,6 +118,9 @@ class ControlRoutes:
             raise InputError("give one of volumes or seconds (to add), or total (volumes)")
         with self._context.locked() as session:
             target, total = self._target(session, request), asked.total
+            if isinstance(target, LiveRun) and not target.run.has_length and target.run.planned:
+                # With its present length on record, the new one counts as an extension.
+                self._update(session, target, [], target.run.planned)
             if total is None:
                 if not isinstance(target, LiveRun):
                     raise InputError("the run has not begun; give its total")
@@ -131,11 +142,42 @@ class ControlRoutes:
     def _redesign(self, request: Request) -> object:
         name = body(request, _NewDesign).protocol
         with self._context.locked() as session:
-            target = self._target(session, request, prefer_open=True)
-            if not isinstance(target, LiveRun):
-                raise HTTPException(409, "that run is not in progress")
-            session.redesign(target, name)
+            id = self._correctable(session, request)
+            if live := session.runs.open.get(id):
+                session.redesign(live, name)
+            else:
+                session.correct(id, Change(setup=session.library.choose(name)))
         return {"protocol": name}
+
+    def _correct(self, request: Request) -> object:
+        asked = body(request, _NewTiming)
+        if asked.shift_s is None and asked.ignore is None:
+            raise InputError("give shift_s, or ignore, or both")
+        ignore = None if asked.ignore is None else joined(asked.ignore)
+        with self._context.locked() as session:
+            id = self._correctable(session, request)
+            seconds = (
+                math.inf if id in session.runs.open else 60 * session.visits.record_of(id).minutes
+            )
+            Correction(asked.shift_s or 0.0, ignore or ()).check(seconds)
+            session.correct(id, Change(asked.shift_s, ignore))
+        return {"correcting": id}
+
+    def _correctable(self, session: Session, request: Request) -> str:
+        """The id of a run in progress, or of a finished one of the current visit."""
+        id = request.path_params["id"]
+        if id == CURRENT:
+            id = session.status.run_id
+            if id not in session.runs.open:
+                raise HTTPException(409, "no run is in progress; name a finished one by its id")
+        is_finished = id not in session.runs.open
+        if is_finished and any(run.id == id for run in session.visits.current.runs):
+            return str(id)
+        if live := session.runs.open.get(id) or session.runs.named(id):
+            return live.run.id
+        if self._context.data.folder(id) or id in session.state.announced:
+            raise HTTPException(409, "that run is not in progress, nor of the current visit")
+        raise HTTPException(404, f"there is no run {id!r}")
 
     def _choose(self, request: Request) -> object:
         name = body(request, _Choice).protocol

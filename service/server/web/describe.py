@@ -4,7 +4,10 @@ import time
 from typing import Any
 
 from boldstream.algorithms.detectors import DETECTORS
+from boldstream.service.pipeline.remedies import remedies
+from boldstream.service.pipeline.response_words import shift_in_words
 from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.pipeline.verdict import judge
 from boldstream.service.server.web.context import Context
 
 _REFUSAL_SHOWN = 30.0  # seconds
@@ -21,6 +24,7 @@ def status(context: Context) -> dict[str, Any]:
         "run": shown.run_id,
         "running": shown.run_id in session.runs.open,
         "catching_up": catch_up and {"done": catch_up.volumes, "of": catch_up.total},
+        "correcting": session.corrections.pending,
         "silent_s": shown.heard and round(now - shown.heard, 1),
         "saved": shown.saved,
         "protocols": sorted(session.library.named),
@@ -59,6 +63,12 @@ def outline(run: Snapshot) -> dict[str, Any]:
         "anatomy": run.anatomy is not None,
         "centres": run.centres,
         "alerts": run.alerts,
+        "verdict": judge(run) if run.ended_by else None,
+        "response": run.response,
+        "timing": shift_in_words(run.response.shift) if run.response.shift else None,
+        "remedies": remedies(run),
+        "correction": run.design.correction,
+        "changes": run.design.correction.in_words(),
         "usable_fd_mm": protocol.quality.usable_fd_mm,
         "censor_fd_mm": protocol.preprocessing.censor_fd_mm,
         "censor_dvars": protocol.preprocessing.censor_dvars,

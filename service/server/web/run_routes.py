@@ -19,6 +19,7 @@ from boldstream.algorithms.core.arrays import Ints
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import parse_contrast
 from boldstream.service.inputs.settings import require
+from boldstream.service.pipeline.response_words import on_ruling_out
 from boldstream.service.pipeline.snapshot import Brain, Snapshot
 from boldstream.service.results.display import Display
 from boldstream.service.results.secondary.time_courses import course, slice_offsets
@@ -113,6 +114,7 @@ class RunRoutes:
                 "brain": len(found.brain_z),
                 "ruled_out": found.ruled_out,
                 "least_effect_percent": run.protocol.detection.least_effect_percent,
+                "on_ruling_out": on_ruling_out(run, found),
                 "laterality": self._laterality(run, found),
             }
             if whole:

@@ -77,7 +77,7 @@ def screen(
     now, heard, settings = at - start, arrived - start, state.protocol.feedback
     cues = [
         (e.onset, e.onset + e.duration, settings.cues.get(e.trial_type, e.trial_type))
-        for e in state.events
+        for e in state.cued_events
         if e.onset < now + _AHEAD and now < e.onset + e.duration
     ]
     motion = None

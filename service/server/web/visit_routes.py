@@ -32,7 +32,8 @@ class _NewVisit(Section, frozen=True):
 
 class _RunChoice(Section, frozen=True):
     run: str
-    left_out: bool
+    left_out: bool | None = None
+    pool_anyway: bool | None = None
 
 
 class _StepChoice(Section, frozen=True):
@@ -91,9 +92,17 @@ class VisitRoutes:
 
     def _leave_out(self, request: Request) -> Visit:
         asked = body(request, _RunChoice)
-        return self._change(
-            request.path_params["id"], lambda v: v.leave_out(asked.run, asked.left_out)
-        )
+        if asked.left_out is None and asked.pool_anyway is None:
+            raise InputError("give left_out, or pool_anyway")
+
+        def choose(visits: Visits) -> None:
+            if asked.left_out is not None:
+                visits.leave_out(asked.run, asked.left_out)
+            if asked.pool_anyway is not None:
+                visits.vouch_for(asked.run, asked.pool_anyway)
+            self._context.session.pool_again(asked.run)
+
+        return self._change(request.path_params["id"], choose)
 
     def _decide(self, request: Request) -> Visit:
         asked = body(request, _StepChoice)

@@ -4,18 +4,14 @@ import hashlib
 import re
 from collections.abc import Iterable, Mapping
 
-import numpy as np
-
+from boldstream.algorithms.glm.cycles import Repeated
 from boldstream.service.inputs.settings import listed
+from boldstream.service.pipeline import verdict
 from boldstream.service.pipeline.run import Run
 from boldstream.service.pipeline.snapshot import Snapshot
-from boldstream.service.storage.visit_record import Findings, RunRecord
-from boldstream.streaming import Alert, Map
-
-_FEWEST_CONFIRMED = 5  # voxels; fewer may be the rim of a neighbouring region
-MOSTLY = 0.9  # of its planned length makes a run complete
-GLOBAL_EFFECT = "The whole brain changed with the task."
-_SHORTEST = 1.0  # minutes, where no length is planned
+from boldstream.service.protocols.setup import Setup
+from boldstream.service.storage.visit_record import GLOBAL_EFFECT, Findings, RunRecord
+from boldstream.streaming import Alert, Event, Map
 
 
 def first_record(run: Run, picked_by_plan: bool) -> RunRecord:
@@ -32,19 +28,23 @@ def first_record(run: Run, picked_by_plan: bool) -> RunRecord:
 
 
 def note_design(record: RunRecord, run: Run) -> None:
-    """Runs are alike if they have the same protocol, conditions and contrasts."""
-    protocol = run.setup.protocol
-    record.protocol = run.setup.name
     record.picked_by_plan &= not run.alerts.has("redesigned")
+    # One protocol can serve several tasks, whose events are then announced.
+    note_setup(record, run.setup if run.setup.name else run.current_setup(), run.series_name)
+
+
+def note_setup(record: RunRecord, setup: Setup, series: str | None = None) -> None:
+    """Runs are alike if they have the same protocol, conditions and contrasts."""
+    protocol = setup.protocol
+    record.protocol = setup.name
     record.expect = listed(protocol.detection.expect)
     record.goal_minutes = protocol.quality.goal_minutes
-    # One protocol can serve several tasks, whose events are then announced.
-    setup = run.setup if run.setup.name else run.current_setup()
-    contrasts = sorted((n, "".join(e.split())) for n, e in setup.protocol.contrasts.items())
+    contrasts = sorted((n, "".join(e.split())) for n, e in protocol.contrasts.items())
     # Different tasks often share their conditions' names, so without a protocol more must agree.
-    task = setup.name or (re.sub(r"\d+", "", run.series_name or ""), setup.events)
-    digest = hashlib.sha256(repr((task, setup.conditions, contrasts)).encode())
-    record.design = digest.hexdigest()[:12]
+    task = setup.name or (re.sub(r"\d+", "", series or ""), _as_given(setup.events))
+    record.design = _digest((task, setup.conditions, contrasts))
+    is_timed = setup.name and setup.events and setup.has_own_events
+    record.timing = _digest(setup.events) if is_timed else None
 
 
 def note_progress(record: RunRecord, run: Run) -> None:
@@ -54,6 +54,7 @@ def note_progress(record: RunRecord, run: Run) -> None:
     record.usable_minutes = run.latest.usable_minutes if run.latest and run.is_bold else 0.0
     record.planned_minutes = run.planned * run.tr / 60 if run.planned else None
     record.fault = _fault(run.alerts)
+    record.verdict = record.doubt = None
 
 
 def note_end(record: RunRecord, run: Snapshot) -> None:
@@ -61,10 +62,13 @@ def note_end(record: RunRecord, run: Snapshot) -> None:
     record.state, record.has_reference = "repeat", run.brain is not None  # until it is judged
     record.minutes = (run.index + 1) * run.tr / 60
     record.usable_minutes = run.rows[-1].quality.usable_minutes if run.rows and run.brain else 0.0
-    enough = MOSTLY * run.planned * run.tr / 60 if run.planned else _SHORTEST
-    advised = any(alert.action == "stop" for alert in run.alerts)
-    record.cut_short = record.minutes < enough and not advised
+    record.cut_short = verdict.is_cut_short(run)
+    record.verdict = verdict.judge(run)
+    record.doubt = " ".join(verdict.doubts(run)) or None
+    record.unplaced = verdict.unplaced_regions(run)
     record.fault = _fault(run.alerts)
+    if record.verdict.level == "failed" and run.brain:
+        record.fault = record.fault or record.verdict.reasons[0]
     if run.maps:
         record.found = _findings(run, run.maps)
     elif run.events or run.protocol.contrasts:  # a task was meant, but no map came of it
@@ -83,14 +87,16 @@ def _fault(alerts: Iterable[Alert]) -> str | None:
 
 
 def _findings(run: Snapshot, maps: Mapping[str, Map]) -> Findings:
-    confirmed = [m.confirmed_mask.T[run.brain.mask.T] for m in maps.values()] if run.brain else []
     regions = [
-        name
-        for name, voxels in run.regions.items()
-        if len(voxels)
-        and any(
-            np.count_nonzero(each[voxels]) >= min(_FEWEST_CONFIRMED, len(voxels) / 2)
-            for each in confirmed
-        )
+        name for name, voxels in run.regions.items() if verdict.confirms(maps.values(), voxels)
     ]
     return Findings(regions, [name for name, found in maps.items() if not found.confirmed])
+
+
+def _as_given(events: list[Event] | None) -> list[Event] | None:
+    """An extension does not make a run another task."""
+    return events and [event for event in events if not isinstance(event, Repeated)]
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:12]

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from boldstream.service.inputs.settings import listed
+from boldstream.service.pipeline.verdict import MOSTLY
 from boldstream.service.protocols.visit_plan import VisitPlan
-from boldstream.service.session.visit.findings import GLOBAL_EFFECT, MOSTLY
 from boldstream.service.storage.visit_record import Findings, RunRecord, StepRecord, VisitRecord
 from boldstream.streaming import Visit, VisitRun, VisitStep
 from boldstream.streaming.messages.series_kinds import BOLD
@@ -96,10 +96,7 @@ def as_message(visit: VisitRecord, undecided: bool = False) -> Visit:
         )
         for step, minutes in zip(visit.steps, left, strict=True)
     ]
-    runs = [
-        VisitRun(r.id, r.protocol, r.step, r.state, r.reason, r.left_out, _tenths(r.usable_minutes))
-        for r in visit.runs
-    ]
+    runs = [_as_run_message(visit, run) for run in visit.runs]
     busy = undecided or any(run.state == "running" for run in visit.runs)
     finished = bool(steps) and not busy and not is_unfinished(visit)
     return Visit(
@@ -112,23 +109,70 @@ def as_message(visit: VisitRecord, undecided: bool = False) -> Visit:
     )
 
 
+def poolable(visit: VisitRecord, run: RunRecord) -> list[RunRecord]:
+    """The earlier runs that this one may be pooled with, oldest first."""
+    if run.left_out or not run.may_be_pooled:
+        return []
+    return [
+        other
+        for other in _alike(visit.runs[: _place(visit, run)], run)
+        if other.state != "running" and other.may_be_pooled and other.has_the_timing_of(run)
+    ]
+
+
+def _place(visit: VisitRecord, run: RunRecord) -> int:
+    return [(each.id, each.started) for each in visit.runs].index((run.id, run.started))
+
+
+def _alike(runs: Sequence[RunRecord], run: RunRecord) -> list[RunRecord]:
+    return [
+        other
+        for other in runs
+        if other.design == run.design and other.kind == BOLD and other.has_reference
+        if not other.left_out
+    ]
+
+
+def _as_run_message(visit: VisitRecord, run: RunRecord) -> VisitRun:
+    later = _alike(visit.runs[_place(visit, run) + 1 :], run)
+    kept_apart = None
+    if not run.may_be_pooled:
+        kept_apart = "It is doubtful."
+    elif not all(map(run.has_the_timing_of, later)):
+        kept_apart = "The protocol's timing was edited after it."
+    return VisitRun(
+        id=run.id,
+        protocol=run.protocol,
+        step=run.step,
+        state=run.state,
+        reason=run.reason,
+        left_out=run.left_out,
+        usable_minutes=_tenths(run.usable_minutes),
+        verdict=run.verdict.level if run.verdict else None,
+        kept_apart=kept_apart,
+        pool_anyway=run.vouched_for,
+    )
+
+
 def _shortfall(
     run: RunRecord, earlier: Sequence[RunRecord], goal: StepRecord | RunRecord
 ) -> str | None:
     """Why an ended run, with the ``earlier`` ones that count, does not give what is wanted."""
-    if run.fault:
-        return run.fault
+    if run.fault or run.doubt:
+        return run.fault or run.doubt
     if not run.has_reference:
         return "It ended before it could be analysed."
     usable, found = _usable([*earlier, run]), run.found
     pooled = [each for each in earlier if each.id in run.after]
-    # A few more volumes must not make up for a restless run, and none do for a global effect.
-    faults = [each.fault for each in pooled if each.fault]
-    sound = not (faults and run.cut_short) and GLOBAL_EFFECT not in faults
+    # A few more volumes must not make up for a restless run.
+    is_padded = run.cut_short and any(each.fault for each in pooled)
+    sound = not is_padded and all(each.may_be_pooled for each in pooled)
     if run.pooled and len(pooled) == len(run.after) and sound:
         found = run.pooled
     else:
         pooled = []
+    if unplaced := [name for name in goal.expect if name in run.unplaced]:
+        return f"Never placed, so not tested: {', '.join(unplaced)}."
     if missing := [name for name in goal.expect if name not in (found or Findings()).regions]:
         return f"Not confirmed: {', '.join(missing)}."
     if goal.goal_minutes and usable < goal.goal_minutes - 1e-6:
@@ -166,7 +210,17 @@ def _advice(visit: VisitRecord, busy: bool) -> str:
         return stuck
     waived = [f"{s.name} was {s.decision}" for s in visit.steps if s.state != "done"]
     summary = f"Nothing is left, but {', '.join(waived)}" if waived else "The plan is done"
-    return f"{summary}. The subject can come out."
+    return f"{summary}. The subject can come out.{_on_reservations(visit)}"
+
+
+def _on_reservations(visit: VisitRecord) -> str:
+    """For a task that is done with a run that is not good."""
+    return "".join(
+        f" Run {run.id} is {run.verdict.level}: {run.verdict.reasons[0]}"
+        for run in visit.runs
+        if run.state == "done" and run.step and not run.left_out
+        if run.verdict and run.verdict.reasons
+    )
 
 
 def _while_running(visit: VisitRecord, step: StepRecord) -> str:

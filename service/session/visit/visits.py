@@ -10,12 +10,13 @@ from msgspec.structs import replace
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import require
 from boldstream.service.pipeline.run import Run
+from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.protocols.schema import MAX_REGIONS
 from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.session.announcements import Problem
 from boldstream.service.session.state import SessionState
-from boldstream.service.session.visit import findings
+from boldstream.service.session.visit import findings, progress
 from boldstream.service.session.visit.membership import HeadComparer, is_another_sitting
 from boldstream.service.session.visit.placing import Placer
 from boldstream.service.session.visit.recent import RecentVisits
@@ -23,13 +24,13 @@ from boldstream.service.storage.data_folder import DataFolder
 from boldstream.service.storage.visit_record import (
     Decision,
     RegionRecord,
+    RunRecord,
     StepRecord,
     T1Record,
     VisitRecord,
 )
 from boldstream.service.storage.visit_store import VisitStore
 from boldstream.streaming import Structural, Visit
-from boldstream.streaming.messages.series_kinds import BOLD
 
 log = logging.getLogger(__name__)
 
@@ -84,16 +85,15 @@ class Visits:
         visit, record = self._recent.find(run)
         if visit is None or record is None:
             return None if record else []
-        if record.left_out:
-            return []
         if record.state == "running":
             findings.note_design(record, run)  # its events may have come since it began
-        return [
-            other.id
-            for other in visit.runs[: visit.runs.index(record)]
-            if other.design == record.design and other.kind == BOLD and other.has_reference
-            if other.state != "running" and not other.left_out
-        ]
+        return [other.id for other in progress.poolable(visit, record)]
+
+    def record_of(self, id: str) -> RunRecord:
+        """A run of the current visit, or InputError."""
+        runs = {run.id: run for run in self.current.runs}
+        require(id, runs, "run of this visit")
+        return runs[id]
 
     def run_ids(self) -> set[str]:
         """The runs of the current visit and of the last that had any, and the undecided ones."""
@@ -129,6 +129,15 @@ class Visits:
                 findings.note_end(record, run.snapshot())
                 if run.ended_by == "error" or run.alerts.has("failed"):
                     record.fault, record.has_reference = "Its analysis failed.", False
+                self._recent.changed(visit)
+
+    def run_remade(self, run: Run, saved: Snapshot) -> None:
+        """A finished run has new results."""
+        with self._guarded():
+            visit, record = self._recent.find(run)
+            if record:
+                findings.note_design(record, run)
+                findings.note_end(record, saved)
                 self._recent.changed(visit)
 
     def reconcile(self, open_runs: Collection[str]) -> None:
@@ -212,9 +221,12 @@ class Visits:
         self._recent.changed(self.current)
 
     def leave_out(self, id: str, left_out: bool) -> None:
-        runs = {run.id: run for run in self.current.runs}
-        require(id, runs, "run of this visit")
-        runs[id].left_out = left_out
+        self.record_of(id).left_out = left_out
+        self._recent.changed(self.current)
+
+    def vouch_for(self, id: str, vouched_for: bool) -> None:
+        """Have a run pooled although it is doubtful or has another timing, or take that back."""
+        self.record_of(id).vouched_for = vouched_for
         self._recent.changed(self.current)
 
     def decide(self, step: str, decision: Decision | None) -> None:

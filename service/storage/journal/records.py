@@ -10,13 +10,14 @@ from msgspec import Raw, Struct
 from msgspec.structs import replace
 
 from boldstream.algorithms.glm.design import OpenBlock
+from boldstream.service.protocols.correction import Correction
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.streaming import Event, RunUpdate, decode
 from boldstream.streaming.messages.codec import Frame
 from boldstream.streaming.transport.delivery import Stamp
 
 FILE = "journal.bsj"
-FORMAT = 3
+FORMAT = 4
 TITLE = b"boldstream journal "
 PREAMBLE = b"%s%d\n" % (TITLE, FORMAT)
 MAGIC = b"\x89BSR"
@@ -114,6 +115,25 @@ class Redesigned(_Record, frozen=True, tag="redesigned"):
 
     setup: Setup
 
+    def applied_to(self, _: Setup) -> Setup:
+        return self.setup
+
+
+class Corrected(_Record, frozen=True, tag="corrected"):
+    """The operator corrected the run, which is analysed again from its start.
+
+    With ``setup`` it gets another design too. A run that has ended can wait for nothing, so the
+    record brings that design's ``masks``, and names the runs ``after`` which it is pooled.
+    """
+
+    correction: Correction
+    setup: Setup | None = None
+    masks: dict[str, StoredMask] | None = None
+    after: list[str] = []
+
+    def applied_to(self, setup: Setup) -> Setup:
+        return replace(self.setup or setup, correction=self.correction)
+
 
 class RefitBegan(_Record, frozen=True, tag="refit_began"):
     """Events came late, so the run is analysed again with those so far known from its start."""
@@ -150,6 +170,7 @@ Record = (
     | BuiltOn
     | Trained
     | Redesigned
+    | Corrected
     | RefitBegan
     | CaughtUp
     | Acknowledged

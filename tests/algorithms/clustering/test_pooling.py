@@ -32,15 +32,15 @@ def repeats(seed, count, effect=0.0, alpha=0.05, alpha_left=None):
         volumes = [(index, values, np.zeros(0), None) for index, values in enumerate(data)]
         live, model, twin = (RecursiveGlm(LATTICE, TR, ModelSettings()) for _ in range(3))
         mapper, alone, pooled = Mapper(live, [DEFAULT], settings), NOTHING, NOTHING
-        for each in (mapper, model, twin):
-            each.add_events(events)
+        mapper.add_events(events)
         mapper.build_on({"task": earlier} if earlier else {})
         for index, values, confounds, _ in volumes:
             mapper.fit(index, values, confounds, VOLUMES)
             alone = alone | mapper.maps(index)["task"].active["confirmed"]
             pooled = pooled | mapper.pooled_maps()["task"].active["confirmed"] if earlier else alone
         yield alone, pooled
-        runs = dict(refit(model, twin, volumes, [DEFAULT], settings, np.arange(LATTICE.count)))
+        everywhere = np.arange(LATTICE.count)
+        runs = dict(refit(model, twin, events, volumes, [DEFAULT], settings, everywhere))
         runs = earlier.runs.plus(runs["task"]) if earlier else runs["task"]
         earlier = Earlier(runs, NOTHING, alpha_left or mapper.alpha_left()["task"])
 

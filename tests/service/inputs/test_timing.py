@@ -140,7 +140,7 @@ def test_a_protocols_choices_are_only_for_its_own_files(write):
     [
         ("f.1D", "# onset times\n10 40.5 * # two\n", [(10, 0, 1), (40.5, 0, 1)], "no durations"),
         ("f.txt", "10:5\n40:6", [(10, 5, 1), (40, 6, 1)], "read as one run"),
-        ("f.txt", "10*2:5, 40*.5:6", [(10, 5, 2), (40, 6, 0.5)], "per unit of weight"),
+        ("f.txt", "10*2:5, 40*.5:6", [(10, 5, 2), (40, 6, 0.5)], "at a typical weight"),
         ("f.txt", "10*2,7:5 40*3,8:6", [(10, 5, 1), (40, 6, 1)], "'f_x_weight1' or 'f_x_weight2'"),
         ("f.txt", "10*-1:5 40*1:6", [(10, 5, 1), (40, 6, 1)], "without its weights"),
         ("f.1D", "-1*1:0", [], "negative times"),

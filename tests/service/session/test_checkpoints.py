@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from boldstream.algorithms.clustering.confirmed import at_once
+from boldstream.algorithms.core.deferred import at_once
 from boldstream.algorithms.simulation import Jerk
 from boldstream.service.pipeline import analysis
 from boldstream.service.protocols.schema import Protocol

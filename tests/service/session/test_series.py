@@ -116,6 +116,7 @@ def test_a_crash_just_as_a_series_goes_on_loses_none_of_it(desk, tmp_path_factor
     runs, rest = desk.session.runs, part("b", 30, 40, "a")
     desk.wait_for(lambda: "saved" in desk.states())
     list(runs.continue_as(runs.paused_by_sender(rest[0]), "b"))
+    desk.session.visits.store.flush()  # or a draft could vanish during the copy
     crashed = shutil.copytree(desk.folder, tmp_path_factory.mktemp("crashed") / "runs")
     desk.finish()
     desk = Desk(crashed)

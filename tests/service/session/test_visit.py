@@ -254,7 +254,7 @@ def test_a_disk_that_fails_is_reported_and_tried_again(desk):
 
 
 def test_a_later_or_damaged_record_is_refused_and_left_alone(tmp_path):
-    texts = {"later": msgspec.json.encode({"format_version": 2}), "damaged": b'{"id": '}
+    texts = {"later": msgspec.json.encode({"format_version": 3}), "damaged": b'{"id": '}
     for name, text in texts.items():
         (folder := tmp_path / visit_record.VISITS / name).mkdir(parents=True)
         (folder / visit_record.FILE).write_bytes(text)

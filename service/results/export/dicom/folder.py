@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
+from msgspec.structs import replace
 from pydicom import Dataset
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.snapshot import Snapshot
+from boldstream.service.pipeline.verdict import judge
 from boldstream.service.results.export.dicom.slices import slices_of
 from boldstream.service.results.export.dicom.study import new_study, study_like, with_new_frame
 from boldstream.service.storage.layout import REPORT, file_names
@@ -35,10 +37,11 @@ def write_dicom(
     like: Path | None,
     say: Callable[[str], None],
     report: str | None = None,
+    core: bool = False,
 ) -> None:
     """Write maps of one visit as one study, all or nothing. Several get a folder each.
 
-    ``report`` is a page to keep beside them.
+    ``report`` is a page to keep beside them. With ``core``, only the regions' cores are marked.
     """
     if find_spec("highdicom") is None:
         raise InputError(
@@ -47,6 +50,8 @@ def write_dicom(
     from boldstream.service.results.export.dicom.series import Heading, objects
 
     chosen = _choose(runs, contrasts, say)
+    if core:
+        chosen = [(run, _only_core(found)) for run, found in chosen]
     labels = [
         found.contrast if len(runs) == 1 else f"{run.id}_{found.contrast}" for run, found in chosen
     ]
@@ -62,7 +67,9 @@ def write_dicom(
         lines = []
         for place, ((run, found), folder) in enumerate(zip(chosen, folders, strict=True)):
             pooled = len(run.after) + 1 if found.contrast in run.pooled else 1
-            heading = Heading(_task(run, runs), found.contrast, pooled, _FIRST_NUMBER + 10 * place)
+            number = _FIRST_NUMBER + 10 * place
+            verdict = judge(run)
+            heading = Heading(_task(run, runs), found.contrast, pooled, number, verdict, core)
             for name, file in objects(slices_of(run, found), heading, studies[run.id]):
                 path = Path(staging, folder, name, f"{name}-{file.InstanceNumber:04d}.dcm")
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -72,6 +79,8 @@ def write_dicom(
                 count = "nothing confirmed, so no navigation series and no segmentation"
             under = "T1" if run.anatomy else "EPI"
             lines.append(f"Wrote {out / folder} ({heading.title(200)}, over the {under}): {count}")
+            if verdict.reasons:
+                lines.append(f"Run {run.id!r} is {verdict.level}. {' '.join(verdict.reasons)}")
         if report:
             Path(staging, REPORT).write_text(report, encoding="utf-8")
             lines.append(f"Wrote the visit's report as {out / REPORT}")
@@ -113,6 +122,11 @@ def _choose(
     for note in notes:
         say(note)
     return chosen
+
+
+def _only_core(found: Map) -> Map:
+    core = found.core_mask.T[found.brain_mask.T]
+    return replace(found, brain_tiers=Map.pack_tiers(provisional=core, confirmed=core))
 
 
 def _task(run: Snapshot, runs: Sequence[Snapshot]) -> str | None:

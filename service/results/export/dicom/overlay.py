@@ -15,7 +15,7 @@ _HOT = np.array([(200, 50, 0), (255, 150, 0), (255, 255, 120)])
 _OPPOSITE = {"L": "R", "P": "A"}
 
 
-def overlay(slices: Slices, title: str) -> tuple[Bytes, F64]:
+def overlay(slices: Slices, title: str, level: str) -> tuple[Bytes, F64]:
     """Pictures ``[slice, row, column, RGB]`` and their affine.
 
     The caption is added below the anatomy, so that it hides nothing and moves nothing.
@@ -24,7 +24,7 @@ def overlay(slices: Slices, title: str) -> tuple[Bytes, F64]:
     zoom = math.ceil(_LEAST_WIDTH / columns)
     size = columns * zoom, rows * zoom
     scale = 2, max(6, 2 * math.ceil(slices.z[slices.confirmed].max(initial=0) / 2))
-    caption = _caption(size[0], slices, title, scale)
+    caption = _caption(size[0], slices, title, level, scale)
 
     def enlarged(plane: NDArray[np.generic], how: Image.Resampling) -> NDArray[np.float32]:
         return np.asarray(Image.fromarray(plane.astype(np.float32)).resize(size, how))
@@ -46,7 +46,7 @@ def _colours(z: NDArray[np.floating], scale: tuple[int, int]) -> Bytes:
     return np.stack([np.interp(z, stops, channel) for channel in _HOT.T], -1).astype(np.uint8)
 
 
-def _caption(width: int, slices: Slices, title: str, scale: tuple[int, int]) -> Bytes:
+def _caption(width: int, slices: Slices, title: str, level: str, scale: tuple[int, int]) -> Bytes:
     """All in grey, so that nothing but confirmed voxels has colour."""
     picture = Image.new("RGB", (width, 3 * _LINE + 2))
     draw, font = ImageDraw.Draw(picture), ImageFont.load_default(11)
@@ -54,7 +54,7 @@ def _caption(width: int, slices: Slices, title: str, scale: tuple[int, int]) -> 
     # The font has only Latin letters. The series description has the name in any case.
     fits = title.isascii() and draw.textlength(title, font) <= width
     lines = (
-        "RESEARCH USE ONLY",
+        "RESEARCH USE ONLY" + f", {level.upper()} RUN" * (level != "good"),
         title if fits else "",
         legend if slices.confirmed.any() else "Nothing was confirmed",
     )

@@ -1,7 +1,7 @@
 """The DICOM objects of one map. Only this module needs highdicom."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
@@ -20,6 +20,7 @@ from pydicom.uid import (
 from boldstream.algorithms.core.arrays import F64
 from boldstream.service.results.export.dicom.overlay import overlay
 from boldstream.service.results.export.dicom.slices import Slices, plane_tags
+from boldstream.service.storage.summary import RunVerdict
 
 # The gap between these lets a navigation system pick out the confirmed voxels by a threshold.
 _WHITEST_ANATOMY, _CONFIRMED = 3000, 4095
@@ -43,11 +44,16 @@ class Heading:
     contrast: str
     runs: int
     number: int
+    verdict: RunVerdict = field(default_factory=lambda: RunVerdict("good"))
+    is_core: bool = False
 
     def title(self, room: int = _LONG_STRING) -> str:
         """In at most ``room`` bytes. The task gives way before the contrast does."""
         pooled = f", {self.runs} runs pooled" if self.runs > 1 else ""
-        title = _shortened(self.contrast, room - len(pooled)) + pooled
+        end = " core" * self.is_core + pooled
+        if self.verdict.level != "good":
+            end += f", {self.verdict.level.upper()}"
+        title = _shortened(self.contrast, room - len(end)) + end
         left = room - len(title.encode()) - 2
         if self.task and self.task != self.contrast and left >= 8:
             return f"{_shortened(self.task, left)}: {title}"
@@ -62,7 +68,7 @@ def objects(slices: Slices, heading: Heading, study: Dataset) -> Iterator[tuple[
     grey = np.rint(slices.grey * _WHITEST_ANATOMY).astype(np.uint16)
     # The z map and the segmentation refer to these images, so that viewers lay them over those.
     anatomy = _images(grey, slices.affine)
-    pictures, affine = overlay(slices, heading.title())
+    pictures, affine = overlay(slices, heading.title(), heading.verdict.level)
     series = {
         "anatomy": anatomy,
         "overlay": _images(pictures, affine, slices.view),
@@ -71,7 +77,9 @@ def objects(slices: Slices, heading: Heading, study: Dataset) -> Iterator[tuple[
     if slices.confirmed.any():
         series["segmentation"] = [_segmentation(slices, anatomy, heading)]
         series["navigation"] = _images(np.where(slices.confirmed, _CONFIRMED, grey), slices.affine)
-    note = f"Research use only. Derived from fMRI by boldstream. {heading.title(900)}"
+    note = f"Research use only. Derived from fMRI by boldstream. {heading.title(400)}"
+    if reasons := " ".join(heading.verdict.reasons):
+        note += f". {_shortened(reasons, 500)}"
     plain = all(str(text).isascii() for text in (note, *(element.value for element in study)))
     for number, (name, files) in enumerate(series.items(), heading.number):
         start = f"RESEARCH {name} "
