@@ -12,11 +12,12 @@ test: .venv/.dev
 test-all: .venv/.dev
 	$(BIN)/pytest -n 3 --dist loadfile
 
-lint: .venv/.dev build/tree
+lint: .venv/.dev build/tree node_modules
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p boldstream.algorithms -p boldstream.streaming -p boldstream.service
 	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
+	node_modules/.bin/eslint service/server
 
 validate: .venv/.run
 	$(BIN)/boldstream validate $(if $(REST),--rest $(REST)) $(if $(TASK),--task $(TASK)) $(if $(EVENTS),--events $(EVENTS)) \
@@ -29,7 +30,7 @@ pictures: .venv/.dev
 	$(BIN)/python -m docs.pictures.make
 
 clean:
-	rm -rf .venv build *.egg-info
+	rm -rf .venv build node_modules *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -43,6 +44,10 @@ $(BIN)/python:
 	@echo "Installing boldstream[$*] into .venv (about a minute the first time)"
 	$(BIN)/pip install --quiet -e ".[$*]"
 	@touch $@ .venv/.run
+
+node_modules: package-lock.json
+	npm ci --no-audit --no-fund
+	@touch $@
 
 # Static checkers cannot follow an editable install, so show them the installed layout.
 build/tree:

@@ -17,7 +17,7 @@ from boldstream.algorithms.clustering.spending import RepeatSpending, Spending
 from boldstream.algorithms.clustering.surrogates import BATCH, SurrogateFit
 from boldstream.algorithms.clustering.verdicts import SequentialTest, Verdict
 from boldstream.algorithms.core.arrays import F32, F64, Bools
-from boldstream.algorithms.core.deferred import Defer
+from boldstream.algorithms.core.deferred import Defer, Unread
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.model import FittedVolume, RecursiveGlm
@@ -27,10 +27,6 @@ _FIRST_LOOK_DOF = 10
 _FIRST_LOOK_SECONDS = 30.0
 _REFRESH_SECONDS = 30.0  # after which a look is taken that spends nothing, and finds no new seed
 _NO_PLAN, _MOST_GROWTH = 2.0, 3.0  # times its present length, to which a run is projected
-
-
-class Unread(list[Callable[[], None]]):
-    """Jobs that have no result, but may have failed."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +95,9 @@ class ConfirmedTier:
 
     def alpha_left(self, name: str, pooled: bool) -> float:
         spending = self._repeat_spending if pooled else self._spending
-        return spending[name].alpha_left / self._settings.tries
+        verdict = (self.pooled_verdicts if pooled else self.verdicts).get(name)
+        has_paid = verdict is not None and verdict.confirmed.any()
+        return spending[name].alpha_left / (1 if has_paid else self._settings.tries)
 
     def add(self, index: int, values: F32, confounds: F64, lost: Bools | None) -> None:
         """Take the next fitted volume. Its arrays must not change afterwards."""
@@ -123,8 +121,6 @@ class ConfirmedTier:
         growth = min(max(planned / (index + 1), 1.0), _MOST_GROWTH) if planned else _NO_PLAN
         last, pooled = share >= 2, self._pooled.get(name)
         part = self._repeat_spending[name].share(self._fitted * tr, last) if pooled else 0.0
-        share /= self._settings.tries
-        part /= self._settings.tries
 
         def look() -> tuple[Verdict | None, Verdict | None]:
             surrogates = self._fit.pools[name]

@@ -63,7 +63,8 @@ class FitEvidence:
 
     ``known`` marks the voxels with a statistic. ``variance`` is that of `Statistic`, and
     ``information`` the inverse of a typical voxel's. ``bound`` is the estimate by which an effect
-    is ruled out; an F contrast has none.
+    is ruled out, for a response that may be a little early or late. ``on_time`` is the same for one
+    that is not. An F contrast has neither.
     """
 
     maps: Callable[[Scale], NullMaps]
@@ -71,6 +72,7 @@ class FitEvidence:
     variance: float
     information: float
     bound: Estimate | None
+    on_time: Estimate | None
     global_effect: GlobalEffect | None = None
 
 
@@ -143,16 +145,16 @@ class EvidenceMaker:
                 return values
 
             maps = latest_only(partial(self._scaled, unscaled, state))
-        if bound := state.estimate:
+        bound = on_time = None
+        if (estimate := state.estimate) and state.highest is not None:
             # A fall of the whole brain must not hide a rise.
-            bound = replace(
-                bound,
-                effect=bound.effect - fall * bound.error,
-                error=bound.error * self._noise_beyond_model(sums, state),
-            )
+            hidden = fall * estimate.error
+            error = estimate.error * self._noise_beyond_model(sums, state)
+            on_time = replace(estimate, effect=estimate.effect - hidden, error=error)
+            bound = replace(on_time, effect=state.highest - hidden)
         typical = max(float(np.median((state.mean * precision)[self._sample])), 1e-6)
         information = typical**2 / real.variance
-        return FitEvidence(maps, precision > 0, real.variance, information, bound, effect)
+        return FitEvidence(maps, precision > 0, real.variance, information, bound, on_time, effect)
 
     def _scaled(self, unscaled: Callable[[int], F32], state: FitState, scale: Scale) -> NullMaps:
         real, size = state.real, len(state.gram)

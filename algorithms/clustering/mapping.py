@@ -35,7 +35,8 @@ class ContrastMap:
 
     ``ruled_out`` marks where the least effect of interest is excluded. It is as of the latest
     look, like the confirmed tier, ``global_effect`` and ``outlook``. Only a map of several runs
-    has ``pooled``, their estimate. ``withheld`` is what would be ruled out, if that is not shown.
+    has ``pooled``, their estimate. ``silent`` is what would be ruled out if the timing were exact;
+    it is never shown, and only tells that the subject may not be doing the task.
     """
 
     z: F32
@@ -46,7 +47,7 @@ class ContrastMap:
     global_effect: GlobalEffect | None = None
     outlook: Outlook | None = None
     pooled: Estimate | None = None
-    withheld: Bools | None = None
+    silent: Bools | None = None
 
     @property
     def state(self) -> Literal["waiting", "calibrating", "ready"]:
@@ -175,10 +176,11 @@ class Mapper:
             threshold = threshold if settings.published else EXTENT_T
         maps = self._tier.null_maps(name, tier == "provisional", pooled)
         lattice = self.model.lattice
+        tries = 1 if found.active["confirmed"].any() else settings.tries
 
         def p_values() -> F64 | None:
             p = corrected_p(maps(), Clusterer(lattice, s), threshold, within, regions)
-            return None if p is None else np.minimum(p * settings.tries, 1)
+            return None if p is None else np.minimum(p * tries, 1)
 
         return p_values
 
@@ -211,7 +213,9 @@ class Mapper:
             return ContrastMap(z, active, ~self._everywhere, thresholds, dof)
         thresholds["confirmed"] = verdict.threshold
         advice = verdict.global_effect, verdict.outlook
-        return ContrastMap(z, active, verdict.ruled_out, thresholds, dof, *advice)
+        return ContrastMap(
+            z, active, verdict.ruled_out, thresholds, dof, *advice, silent=verdict.silent
+        )
 
     def _pooled_map(self, name: str, earlier: Earlier) -> ContrastMap:
         estimate, real = earlier.runs.estimate, self._statistics[name]
@@ -221,7 +225,7 @@ class Mapper:
         found = replace(self._map(estimate.z, estimate.dof, verdict), pooled=estimate)
         if verdict:
             return found
-        ruled_out = ruled_out_by(earlier.runs.evidence, self._settings) & ~earlier.confirmed
+        ruled_out, silent = ruled_out_by(earlier.runs.evidence, self._settings, earlier.confirmed)
         confirmed = earlier.confirmed & (False if self._search is None else self._search)
         active: dict[Tier, Bools] = {**found.active, "confirmed": confirmed}
-        return replace(found, active=active, ruled_out=ruled_out)
+        return replace(found, active=active, ruled_out=ruled_out, silent=silent)

@@ -60,7 +60,7 @@ class PooledTest:
 
 def pooled_evidence(earlier: FitEvidence, later: FitEvidence) -> FitEvidence:
     """Two runs' evidence as one, each weighted by its information."""
-    assert earlier.bound and later.bound
+    assert earlier.bound and later.bound and earlier.on_time and later.on_time
     information = earlier.information + later.information
     share = later.information / information
     return FitEvidence(
@@ -69,6 +69,7 @@ def pooled_evidence(earlier: FitEvidence, later: FitEvidence) -> FitEvidence:
         1 / (1 / earlier.variance + 1 / later.variance),
         information,
         earlier.bound.plus(later.bound),
+        earlier.on_time.plus(later.on_time),
         later.global_effect,
     )
 
@@ -103,13 +104,14 @@ def refit(
 
 
 def _moved(evidence: FitEvidence, sources: Ints) -> FitEvidence:
-    assert evidence.bound
+    assert evidence.bound and evidence.on_time
     return FitEvidence(
         {scale: evidence.maps(scale).at(sources) for scale in MAPPING}.__getitem__,
         evidence.known[sources] & (sources >= 0),
         evidence.variance,
         evidence.information,
         evidence.bound.at(sources),
+        evidence.on_time.at(sources),
     )
 
 

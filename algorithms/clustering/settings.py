@@ -15,7 +15,8 @@ class DetectionSettings:
     """``alpha`` is each tier's error rate. A larger ``s`` gives the neighbours less weight.
 
     With ``published``, the confirmed tier is contextual clustering of the plain map and no more.
-    A design that was the best of so many ``tries`` gets that much less of alpha.
+    A design that was the best of so many ``tries`` gets that much less of alpha, until something
+    is confirmed.
     """
 
     alpha: float = 0.05

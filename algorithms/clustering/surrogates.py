@@ -5,7 +5,7 @@ design's frequencies. `Surrogates` does the little that each volume needs; `Null
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,7 +31,8 @@ class FitState:
     """What turns the pool's sums into maps that compare with a real one."""
 
     real: Statistic
-    estimate: Estimate | None  # by which an effect is ruled out
+    estimate: Estimate | None
+    highest: F32 | None  # its effect, if the response may be a little early or late
     noise: NoiseModel
     mean: F32  # each voxel's signal
     global_percent: float
@@ -99,14 +100,14 @@ class Surrogates:
         if (real := self._model.statistic(contrast)) is None:
             return None
         estimate = self._model.percent_with_error(contrast, real)
-        if estimate:
-            estimate = replace(estimate, effect=self._leeway.highest(contrast, estimate.effect))
+        highest = self._leeway.highest(contrast, estimate.effect) if estimate else None
         recent = self._samples[(self._index - np.arange(HISTORY)) % HISTORY]
         residuals = self._model.probe_residuals(self._probe, recent)
         overlap = self._probe.along(real.directions[None]).T
         shared = global_percent(self._model, contrast)
         noise, mean = self._model.noise.snapshot(), self._model.mean()
-        return FitState(real, estimate, noise, mean, shared, residuals, self._gram.copy(), overlap)
+        gram = self._gram.copy()
+        return FitState(real, estimate, highest, noise, mean, shared, residuals, gram, overlap)
 
     def _follow(self, autocorrelation: F64) -> None:
         # The taper widens the band a little, so that a few cycles already hold varied surrogates.

@@ -13,6 +13,7 @@ from boldstream.algorithms.clustering.settings import DetectionSettings
 from boldstream.algorithms.core.arrays import F32, Bools
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.glm.bounds import excludes
+from boldstream.algorithms.glm.fixed_effects import Estimate
 
 # A new condition makes a contrast less precise for a while. No voxel is withdrawn until the
 # contrast's variance is back within this factor of its least.
@@ -27,7 +28,7 @@ class Verdict:
 
     ``evidence`` is the map that was clustered at ``threshold``. ``outlook`` is None until
     something is confirmed and has been seen at both scales of `MAPPING`. ``global_effect`` is None
-    if it is not looked for.
+    if it is not looked for. ``silent`` is what would be ruled out if the timing were exact.
     """
 
     threshold: float
@@ -36,6 +37,7 @@ class Verdict:
     ruled_out: Bools
     global_effect: GlobalEffect | None
     outlook: Outlook | None
+    silent: Bools
 
 
 class SequentialTest:
@@ -78,6 +80,9 @@ class SequentialTest:
             real[scale], active = at(scale), None
             if spent:
                 test = self._calibration.test
+                # Once a response is confirmed, it chose the design's shift, and noise did not.
+                if not self._confirmed.any():
+                    spent /= self._settings.tries
                 active = test(evidence.maps(scale), real[scale], search, spent, last)
                 self._scale, self._thresholds[scale] = scale, self._calibration.threshold
             if self._settings.published:
@@ -89,12 +94,10 @@ class SequentialTest:
         if not real:
             return None
         confirmed = self._confirmed
-        ruled_out = ruled_out_by(evidence, self._settings) & ~confirmed
+        ruled_out, silent = ruled_out_by(evidence, self._settings, confirmed)
         for each in [each for each in real if each in MAPPING and confirmed.any()]:
             projected, threshold = real[each] * np.float32(growth**0.5), self._thresholds[each]
-            self._outlooks[each] = outlook(
-                self._clusterer, projected, threshold, confirmed, ruled_out
-            )
+            self._outlooks[each] = outlook(self._clusterer, projected, threshold, confirmed, silent)
         is_mapped = confirmed.any() and len(self._outlooks) == len(MAPPING)
         return Verdict(
             self._thresholds[scale],
@@ -103,6 +106,7 @@ class SequentialTest:
             ruled_out,
             evidence.global_effect,
             Outlook.worst(self._outlooks.values()) if is_mapped else None,
+            silent,
         )
 
     def _turns(self, share: float, last: bool) -> dict[Scale, float]:
@@ -128,8 +132,15 @@ class SequentialTest:
         self._confirmed = found if active is None else found | active
 
 
-def ruled_out_by(evidence: FitEvidence, settings: DetectionSettings) -> Bools:
-    if (bound := evidence.bound) is None:
-        return np.zeros_like(evidence.known)
-    least = settings.least_effect_percent
-    return excludes(bound.effect, bound.error, least, settings.alpha, bound.dof)
+def ruled_out_by(
+    evidence: FitEvidence, settings: DetectionSettings, confirmed: Bools
+) -> tuple[Bools, Bools]:
+    """A `Verdict`'s ``ruled_out`` and ``silent``."""
+
+    def excluded(bound: Estimate | None) -> Bools:
+        if bound is None:
+            return np.zeros_like(confirmed)
+        least = settings.least_effect_percent
+        return excludes(bound.effect, bound.error, least, settings.alpha, bound.dof) & ~confirmed
+
+    return excluded(evidence.bound), excluded(evidence.on_time)

@@ -16,3 +16,7 @@ def at_once(job: Callable[[], Result]) -> Callable[[], Result]:
     """Run a job now: the `Defer` that needs no thread."""
     result = job()
     return lambda: result
+
+
+class Unread(list[Callable[[], None]]):
+    """Jobs that have no result, but may have failed."""

@@ -8,13 +8,12 @@ volumes later, so nothing depends on how fast the job ran.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools
-from boldstream.algorithms.core.deferred import Defer
+from boldstream.algorithms.core.deferred import Defer, Unread
 from boldstream.algorithms.glm.contrasts import Contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.hrf import HrfName
@@ -96,6 +95,13 @@ class _Known:
     next_block: float = math.inf  # when another can be
 
 
+class LatestLook:
+    """Where a job leaves what it found. Unlike the job itself, this can go into a checkpoint."""
+
+    def __init__(self) -> None:
+        self.known = _Known()
+
+
 class ResponseWatch:
     """Give it each fitted volume with `add`, and for every volume `collect`, then `look` if due."""
 
@@ -115,7 +121,9 @@ class ResponseWatch:
         self._known = _Known()
         self._has_news = False
         self._next_look = _EVERY
-        self._coming: tuple[int, Callable[[], _Known]] | None = None
+        self._latest = LatestLook()
+        self._jobs = Unread()
+        self._due: int | None = None  # the volume at which the latest look takes effect
 
     @property
     def check(self) -> ResponseCheck:
@@ -126,24 +134,22 @@ class ResponseWatch:
         """Whether a clear response has been seen."""
         return self._known.is_responding
 
-    @property
-    def is_looking(self) -> bool:
-        """Whether a look has yet to take effect."""
-        return self._coming is not None
-
     def add(self, index: int, values: F32, confounds: F64, lost: Bools | None) -> None:
         self._history.add(index, values, confounds, lost)
         self._has_news = True
 
     def collect(self, index: int) -> None:
         """Put a look in force that is due at this volume, and wait for it if need be."""
-        if self._coming and self._coming[0] <= index:
-            self._known = self._coming[1]()
-            self._coming = None
+        if self._due is None or index < self._due:
+            return
+        while self._jobs:
+            self._jobs.pop()()
+        self._known = self._latest.known
+        self._due = None
 
     def is_due(self, index: int) -> bool:
         is_time = (index + 1) * self._tr >= min(self._next_look, self._known.next_block)
-        return is_time and self._has_news and self._coming is None
+        return is_time and self._has_news and self._due is None
 
     def look(
         self, index: int, events: Sequence[Event], expected: Bools | None, is_confirmed: bool
@@ -154,8 +160,13 @@ class ResponseWatch:
         self._next_look = now + _EVERY - self._tr / 2
         known = replace(self._known, is_responding=self.is_responding or is_confirmed)
         within = self._history.cells_of(expected)
-        look = partial(self._look, known, self._history.series(), events, within)
-        self._coming = index + max(1, math.ceil(_DELAY / self._tr)), self._defer(look)
+        series = self._history.series()
+
+        def job() -> None:
+            self._latest.known = self._look(known, series, events, within)
+
+        self._jobs.append(self._defer(job))
+        self._due = index + max(1, math.ceil(_DELAY / self._tr))
 
     def _look(
         self, known: _Known, make: Callable[[], CellSeries], events: Sequence[Event], within: Bools

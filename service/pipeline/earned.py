@@ -21,6 +21,6 @@ def as_earned(maps: Mapping[str, ContrastMap], is_earned: bool) -> dict[str, Con
     if is_earned:
         return dict(maps)
     return {
-        name: replace(found, ruled_out=np.zeros_like(found.ruled_out), withheld=found.ruled_out)
+        name: replace(found, ruled_out=np.zeros_like(found.ruled_out))
         for name, found in maps.items()
     }

@@ -72,7 +72,8 @@ class Plan:
         self._seen: set[str] = set()
         self._now = self._complete_at = 0.0
         self._add(events)
-        self._horizon = horizon(end_of(events), announced, tr)
+        self._paradigm = horizon(end_of(events), announced, tr)
+        self._horizon = horizon(end_of(self.events), announced, tr)
         self.first_planned = self.volumes
         self._covered = announced  # the volumes that the design was meant for
         self.runs_out = self._running_out()
@@ -80,7 +81,7 @@ class Plan:
     @property
     def volumes(self) -> int | None:
         """The expected length: as announced, or else to the end of the paradigm."""
-        return self.announced or self._horizon
+        return self.announced or self._paradigm
 
     @property
     def horizon(self) -> int | None:

@@ -310,9 +310,7 @@ class Run:
     def is_at_rest(self) -> bool:
         """Whether all of its state is in its own objects: none in a look or in a lab's analysis."""
         analysis = self._pipeline.analysis
-        if analysis is None or self.own_analyses.in_use:
-            return False
-        return not (analysis.mapper.is_looking or analysis.watch.is_looking)
+        return bool(analysis and not analysis.mapper.is_looking and not self.own_analyses.in_use)
 
     @property
     def series(self) -> AlignedSeriesWriter | None:

@@ -12,16 +12,17 @@ from pathlib import Path
 
 import msgspec
 
-from boldstream.algorithms.clustering.confirmed import Unread
 from boldstream.algorithms.clustering.contextual import Clusterer
 from boldstream.algorithms.clustering.evidence import FitEvidence
 from boldstream.algorithms.clustering.pooling import Earlier
 from boldstream.algorithms.clustering.surrogates import SurrogateFit
+from boldstream.algorithms.core.deferred import Unread
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.core.smoothing import Smoother
 from boldstream.algorithms.motion.corrector import CoarseSearch
 from boldstream.algorithms.motion.spline import Spline
 from boldstream.algorithms.motion.template import Template
+from boldstream.algorithms.response.watch import LatestLook
 from boldstream.service.pipeline.anatomy.names import RegionNamer, TemplateFit
 from boldstream.service.pipeline.confounds import ConfoundRow
 from boldstream.service.pipeline.earlier import EarlierRuns
@@ -62,7 +63,7 @@ KINDS = Kinds(
     ),
     optional=(CoarseSearch, TemplateFit, RegionNamer, Future, JournalWriter, Unread, Additions),
     rows=(Published, Quality, ConfoundRow, FeedbackRow),
-    background=(SurrogateFit,),
+    background=(SurrogateFit, LatestLook),
 )
 
 

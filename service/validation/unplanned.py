@@ -220,13 +220,14 @@ def needless_alerts(scans: Sequence[Scan], designs: int, seed: int) -> Experimen
         alpha = scans[0].setup.protocol.detection.alpha
         sound = [trial for trial in trials if trial.has_response]
         null = [trial for trial in trials if not trial.has_response]
+        always = [t.with_best_shift for t in null if t.with_best_shift is not None]
         return [
             rate("timing, with no response", [trial.timing for trial in null], 0.02),
             rate("lapse, with no response", [trial.lapse for trial in null], 0.02),
             rate("timing, with a sound response", [trial.timing for trial in sound], 0.02),
             rate("lapse, with a sound response", [trial.lapse for trial in sound], 0.02),
             rate("false regions, every remedy accepted", [t.with_remedy for t in null], alpha),
-            rate("false regions, always shifted", [bool(t.with_best_shift) for t in null], alpha),
+            rate("false regions, blocks always shifted", always, alpha),
         ]
 
     trials = [
@@ -261,10 +262,15 @@ def _calm_trial(scan: Scan, seed: tuple[int, int], responds: bool, event_related
     if alert := found.alerts.get("timing"):
         offered.append(Correction(alert.details["shift_s"]))
     best = found.run.response.shift
+    with_best_shift = None
+    if not event_related:  # blocks are the worst case, and this doubles a trial's time
+        with_best_shift = first or bool(
+            best and best.seconds and is_false(Correction(best.seconds))
+        )
     return _Calm(
         False,
         "timing" in found.alerts,
         "lapse" in found.alerts,
         first or any(map(is_false, dict.fromkeys(offered))),
-        first or bool(best and best.seconds and is_false(Correction(best.seconds))),
+        with_best_shift,
     )

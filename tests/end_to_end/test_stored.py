@@ -17,7 +17,7 @@ from tests.fixtures.make import volumes
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.fixture(params=["format-1", "format-2", "format-3"])
+@pytest.fixture(params=["format-1", "format-2", "format-3", "format-4"])
 def stored(request, tmp_path):
     return shutil.copytree(FIXTURES / request.param, tmp_path / "stored")
 
@@ -53,8 +53,9 @@ def test_an_atlas_opens(stored):
     assert not atlas.templates[0, 7:].any()
 
 
-def test_a_visit_opens():
-    (folder,) = visit_folders(FIXTURES / "format-3/runs")
+@pytest.mark.parametrize("format", ["format-3", "format-4"])
+def test_a_visit_opens(format):
+    (folder,) = visit_folders(FIXTURES / format / "runs")
     visit = read_visit(folder)
     assert [(run.id, run.protocol) for run in visit.runs[:1]] == [("finished", "tap")]
     assert visit.runs[0].found.regions == ["left"] and visit.runs[0].usable_minutes > 1

@@ -114,8 +114,9 @@ def _state(voxels: Ints | None, maps: Collection[ContrastMap], is_in_doubt: bool
     if any(holds_a_response(found.active["confirmed"][voxels]) for found in maps):
         return "confirmed"
     # A run that has confirmed nothing shows no tint, but its operator must still be warned.
-    silent = [found.ruled_out if found.withheld is None else found.withheld for found in maps]
-    is_silent = all(each[voxels].mean() >= _MOSTLY for each in silent)
+    is_silent = all(
+        found.silent is not None and found.silent[voxels].mean() >= _MOSTLY for found in maps
+    )
     return "ruled out" if is_silent and not is_in_doubt else "undecided"
 
 

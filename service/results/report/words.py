@@ -190,7 +190,8 @@ def methods(run: Snapshot, summary: Summary) -> list[str]:
             f"Effects of {detection.least_effect_percent:g}% or more were ruled out in each voxel "
             f"by a sequential probability ratio test at {detection.alpha:g}{leeway}.",
             "The core of a region is where the published rule also holds on the plain map.",
-            f"Since the design was shifted, that error rate was divided by {tries}." * (tries > 1),
+            f"As the design was shifted, a first region was tested at 1/{tries} of that rate."
+            * (tries > 1),
             "A region's corrected p-value compares its sum of enhanced z with the largest in each "
             "of 1,000 surrogate maps.",
         ]

@@ -6,7 +6,13 @@ from collections.abc import Sequence
 from boldstream.service.inputs.settings import listed
 from boldstream.service.pipeline.verdict import MOSTLY
 from boldstream.service.protocols.visit_plan import VisitPlan
-from boldstream.service.storage.visit_record import Findings, RunRecord, StepRecord, VisitRecord
+from boldstream.service.storage.visit_record import (
+    GLOBAL_EFFECT,
+    Findings,
+    RunRecord,
+    StepRecord,
+    VisitRecord,
+)
 from boldstream.streaming import Visit, VisitRun, VisitStep
 from boldstream.streaming.messages.series_kinds import BOLD
 
@@ -158,8 +164,10 @@ def _shortfall(
     run: RunRecord, earlier: Sequence[RunRecord], goal: StepRecord | RunRecord
 ) -> str | None:
     """Why an ended run, with the ``earlier`` ones that count, does not give what is wanted."""
-    if run.fault or run.doubt:
-        return run.fault or run.doubt
+    if run.doubt and run.fault in (None, GLOBAL_EFFECT):
+        return run.doubt
+    if run.fault:
+        return run.fault
     if not run.has_reference:
         return "It ended before it could be analysed."
     usable, found = _usable([*earlier, run]), run.found
