@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 from boldstream.algorithms.core.parallel import Job, helper
@@ -23,6 +24,19 @@ Result = TypeVar("Result")
 _REST = 3.0  # times as long as a job took, before it is done again
 _MOST_KEPT = 16
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's numbers for mallopt
+ORIGIN = time.time() - time.monotonic()  # the wall clock's time at the machine's start, as of ours
+
+
+def steady_time() -> float:
+    """The wall clock as it was when we started, running on without any of its later steps."""
+    return ORIGIN + time.monotonic()
+
+
+def boot_id() -> str | None:
+    """The same in all processes that share the count of `time.monotonic`."""
+    with suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return None
 
 
 def tune_process() -> None:

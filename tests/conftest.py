@@ -14,5 +14,6 @@ def data():
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     folder = Path(os.environ.get("BOLDSTREAM_TEST_DATA", default))
     if not folder.is_dir():
-        pytest.skip(f"no real scans in {folder}; set BOLDSTREAM_TEST_DATA")
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up(f"no real scans in {folder}; set BOLDSTREAM_TEST_DATA")
     return folder

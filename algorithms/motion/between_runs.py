@@ -4,18 +4,29 @@ import numpy as np
 from scipy import ndimage
 
 from boldstream.algorithms.core.arrays import F64
-from boldstream.algorithms.core.resampling import Image, detail_agreement, moved
+from boldstream.algorithms.core.resampling import Image, detail_agreement, inverse, moved
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.corrector import MotionCorrector
 from boldstream.algorithms.motion.mask import brain_mask
 from boldstream.algorithms.motion.rigid import field_of_view_centre, rigid_matrix
 
 _SAME_HEAD = 0.5
+_ALIKE = 1.001  # two runs of one sequence differ by rounding
 _THIN = 6  # slices; with fewer, a slab cannot spare its outer ones
 
 
 def align(reference: Image, other: Image) -> F64:
-    """The rigid matrix from the reference's world to the other's. Raises InputError if unlike."""
+    """The rigid matrix from the reference's world to the other's. Raises InputError if unlike.
+
+    Either of the two may be a slab of the other.
+    """
+    # The one that covers less must be the one that is looked for.
+    if min(reference.sizes * reference.shape) <= _ALIKE * min(other.sizes * other.shape):
+        return _found_in(reference, other)
+    return inverse(_found_in(other, reference))
+
+
+def _found_in(reference: Image, other: Image) -> F64:
     mask = brain_mask(reference.data, reference.affine)
     middles = [
         moved(each.affine, np.array(ndimage.center_of_mass(np.maximum(each.data, 0))))

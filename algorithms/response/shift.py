@@ -35,6 +35,7 @@ _FEWEST_DOF = 25
 _REPEATS = 0.6  # the autocorrelation at which a lag is the design's period
 HAS_REST = 0.7  # of the strongest condition's swing, which all together must have
 _AS_GOOD = 0.85  # of the best score
+_RESPONDS = 2.0  # z, from which a cell has a lag of its own
 _FAR = 8.0  # seconds between two shifts
 _SAME = 0.9  # the correlation of their regressors
 
@@ -48,7 +49,7 @@ class BestShift:
 
     ``opposite_s`` is a shift at which the opposite response fits about as well. For a difference
     of conditions that is their swap, and else a fall of the signal. ``has_rival`` says that the
-    response itself does so at a far shift.
+    response itself does so at a far shift. ``lags`` has each cell's own best shift, or NaN.
     """
 
     seconds: float
@@ -57,6 +58,7 @@ class BestShift:
     opposite_s: float | None
     is_difference: bool
     has_rival: bool
+    lags: F64
 
 
 def best_shift(
@@ -149,6 +151,10 @@ class _ShiftFit:
         )
         return bool((self.scores[is_other] >= _AS_GOOD * self.scores[self.best]).any())
 
+    def lags(self) -> F64:
+        responds = self._z.max(axis=0) >= _RESPONDS
+        return np.where(responds, _SHIFTS[self._z.argmax(axis=0)], np.nan)
+
     def course(self) -> F32:
         """The mean z of the best shift's best cells, at every shift."""
         cells = self._scorer.best_cells(self._z[self.best])
@@ -172,6 +178,7 @@ def _best_of(fits: Sequence[_ShiftFit]) -> BestShift:
         opposite_s,
         fit.is_difference,
         fit.has_rival(),
+        fit.lags(),
     )
 
 

@@ -8,6 +8,7 @@ volumes later, so nothing depends on how fast the job ran.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -176,9 +177,10 @@ class ResponseWatch:
         for lapse in known.check.lapses:
             end = lapse.to_s + SETTLED if lapse.is_over else math.inf
             attending &= (series.times < lapse.from_s) | (series.times > end)
-        best = best_shift(series.only(attending), events, self._contrasts, self._hrf, within)
-        if best:
+        search = partial(best_shift, series.only(attending), events, self._contrasts, self._hrf)
+        if best := search(within):
             known = _with_shift(known, best)
+            known = _with_stragglers(known, best, search, within)
         if not known.is_responding:
             return known
         return self._with_blocks(known, series.moved(-known.lag), events, within)
@@ -232,6 +234,21 @@ def _with_shift(known: _Known, best: BestShift) -> _Known:
         return known
     was_on_time = known.was_on_time or abs(best.seconds) <= _BACK
     return replace(known, is_responding=True, was_on_time=was_on_time, lag=best.seconds)
+
+
+def _with_stragglers(
+    known: _Known, best: BestShift, search: Callable[[Bools], BestShift | None], within: Bools
+) -> _Known:
+    """Areas differ in their lag, so the strongest may be just on time while others are lost."""
+    shift = known.check.shift
+    if shift is None or shift.state != "on time" or abs(best.seconds) < _BACK:
+        return known
+    way = np.sign(best.seconds)
+    is_on_time = way * best.lags < _OFF
+    rest = search(within & ~is_on_time)
+    if rest is None or way * rest.seconds < _OFF or rest.clarity() < _CLEAR:
+        return known
+    return replace(known, check=replace(known.check, shift=Shift(rest.seconds, "suspect")))
 
 
 def _state(best: BestShift, known: _Known, suspicions: int) -> ShiftState:

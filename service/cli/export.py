@@ -70,6 +70,8 @@ def _bids(source: Path, out: Path, subject: str, session: str | None, task: str 
         visit.write_bids(source, out, subject, session, _say)
     else:
         _say(f"Wrote {bids.export(source, out, subject, task, session)}")
+        if (verdict := bids.saved_verdict(source)) and verdict.reasons:
+            _say(f"The run is {verdict.level}: {' '.join(verdict.reasons)}")
 
 
 def _dicom(

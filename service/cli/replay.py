@@ -52,8 +52,8 @@ def replay(
         decoder=decoder,
     )
     structural = None
-    if "t1" in setup.files:
-        data, affine = read_image(setup.files["t1"])
+    if t1_file := setup.file("t1"):
+        data, affine = read_image(t1_file)
         structural = Structural.of("t1", data.astype("f4"), affine, None)
     recording = open_recording(bold, setup.protocol.tr)
     if recording.why_no_map:

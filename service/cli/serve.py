@@ -50,11 +50,11 @@ def serve(
     from boldstream.service.protocols.library import ProtocolLibrary
     from boldstream.service.protocols.load import load_setup
     from boldstream.service.protocols.setup import Setup
-    from boldstream.service.protocols.visit_plan import load_plans
     from boldstream.service.protocols.watcher import ProtocolWatcher
     from boldstream.service.server.config import load_config
     from boldstream.service.server.logs import start_logging
     from boldstream.service.server.server import Server
+    from boldstream.service.storage.data_folder import has_unfinished
 
     flags = {"input": input, "output": output, "http": http}
     paths = {"data_dir": data_dir, "protocol": protocol, "keys": keys}
@@ -76,10 +76,11 @@ def serve(
         ).with_detectors(detector or ())
 
     library, folder = ProtocolLibrary(Setup()), settings.protocols_folder
-    watcher = ProtocolWatcher(library, folder, bool(settings.protocols), detector or ())
+    # A run that a crash left has its protocol in its journal, and no broken file may hold it up.
+    forgiving = has_unfinished(Path(settings.data_dir))
+    watcher = ProtocolWatcher(library, folder, bool(settings.protocols), detector or (), forgiving)
     watcher.follow_default(file, default, [*(events or ()), *filter(None, [decoder])])
-    plans = load_plans(plan or map(Path, listed(settings.plan)), library.named)
-    watcher.keep(plans)
+    plans = watcher.with_plans(plan or map(Path, listed(settings.plan)))
     start_logging(settings.log_format)
     server = Server(settings, library, plans, watcher)
     for number in (signal.SIGINT, signal.SIGTERM):

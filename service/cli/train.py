@@ -28,15 +28,15 @@ def train(
     from boldstream.service.protocols.decoder_file import pack_model
     from boldstream.service.results.folder.reader import read_snapshot
     from boldstream.service.results.training import Training
+    from boldstream.streaming.files.atomic import write_whole
 
     _check_out(out)
     training = Training([read_snapshot(run) for run in runs], condition or ())
     model, _ = training.model()
-    content, draft = pack_model(model), out.with_name(f".{out.name}.unfinished")
+    content = pack_model(model)
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(content)
-        draft.replace(out)
+        write_whole(out, content)
     except OSError as error:
         raise InputError(f"--out {out}: cannot write there ({error.strerror})") from None
     print(

@@ -59,28 +59,42 @@ class AlertLog:
         self._alerts[place] = replace(self._alerts[place], acknowledged=True)
         return [self._alerts[place]]
 
-    def revise(self, again: Collection[Alert], rules: Collection[str]) -> list[Alert]:
+    def revise(
+        self, again: Collection[Alert], rules: Collection[str], is_refit: bool = False
+    ) -> list[Alert]:
         """Bring the alerts of these ``rules`` into line with another analysis of the run.
 
         What that lacks is withdrawn, and what only that has is added. Gives what to publish.
+        A refit keeps the design, so there an alert is the same one even at another volume.
         """
-        known, wanted = ({(a.rule, a.index, a.action) for a in log} for log in (self, again))
+        key = _by_rule if is_refit else _by_volume
+        known = set(map(key, self))
+        wanted = set(map(key, again))
+        cause = "the run was fitted again" if is_refit else "the design was changed"
         news = []
         for place, alert in enumerate(self._alerts):
-            if alert.rule in rules and (alert.rule, alert.index, alert.action) not in wanted:
+            if alert.rule in rules and key(alert) not in wanted:
                 # Nothing that reads the log may still take it for advice.
-                message = f"Withdrawn, as the design was changed: {alert.message}"
+                message = f"Withdrawn, as {cause}: {alert.message}"
                 self._alerts[place] = replace(
                     alert, rule="withdrawn", action="warn", message=message, acknowledged=True
                 )
                 news.append(self._alerts[place])
-        return news + [
-            self.add(
-                alert.index or 0, alert.rule, alert.action, alert.message, alert.details or None
-            )
-            for alert in again
-            if (alert.rule, alert.index, alert.action) not in known
-        ]
+        for alert in again:
+            if key(alert) not in known:
+                details = alert.details or None
+                news.append(
+                    self.add(alert.index or 0, alert.rule, alert.action, alert.message, details)
+                )
+        return news
 
     def has(self, rule: str, message: str | None = None) -> bool:
         return any(a.rule == rule and message in (None, a.message) for a in self._alerts)
+
+
+def _by_rule(alert: Alert) -> Hashable:
+    return alert.rule, alert.action, None if alert.details else alert.message
+
+
+def _by_volume(alert: Alert) -> Hashable:
+    return alert.rule, alert.action, alert.index

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import Contrast
+from boldstream.algorithms.glm.cycles import Repeated
 from boldstream.service.inputs.events import check_onsets
 from boldstream.service.pipeline.plan import Plan
 from boldstream.service.protocols.design_check import DesignModel, past_the_end, volumes_for
@@ -56,7 +57,8 @@ class DesignDoubts:
             except InputError as error:
                 yield str(error)
                 return
-            yield past_the_end(plan.given, volumes, plan.tr, _FEW)
+            own = [event for event in plan.given if not isinstance(event, Repeated)]
+            yield past_the_end(own, volumes, plan.tr, _FEW)
         seconds = min(volumes * plan.tr, plan.runs_out)
         if seconds > _LONGEST:
             return

@@ -6,7 +6,7 @@ nobody knows what the subject was doing. A streamed design is left to the progra
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice, pairwise
 from typing import Literal
 
@@ -134,7 +134,9 @@ class Plan:
         """Take news that comes ``now`` (s). Gives the events with those that follow from it."""
         added = list(events)
         if reported := [event for event in events if not isinstance(event, Repeated)]:
-            added = [*self._overruled(reported), *events]
+            first = min(event.onset for event in reported)
+            overruled = (each for each in self.given if each.onset + each.duration >= first)
+            added = [*_taking_back(overruled), *events]
             self._note_reported(reported)
         self._add(added)
         if volumes is not None:
@@ -162,17 +164,8 @@ class Plan:
             for onset in (e.onset for e in events if e.amplitude and e.trial_type not in known):
                 self._complete_at = max(self._complete_at, onset + max(onset, _NEW_CONDITIONS))
 
-    def _overruled(self, reported: Sequence[Event]) -> list[Event]:
-        """Events that take back the repeated ones which a program has now reported for itself."""
-        first = min(event.onset for event in reported)
-        return [
-            Repeated(event.onset, 0.0, event.trial_type, 0.0)
-            for event in self.given
-            if isinstance(event, Repeated) and event.onset + event.duration >= first
-        ]
-
     def _set_length(self, volumes: int, now: float) -> list[Event]:
-        """Gives the events that a repeating design gains."""
+        """Gives the events that a repeating design gains, or that take back those it had gained."""
         before = self.volumes or 0
         is_extension = volumes > before * (1 if self.announced else _MUCH_LONGER) > 0
         self.announced = self._horizon = volumes
@@ -180,7 +173,10 @@ class Plan:
             self.first_planned = volumes
         if not (is_extension and self.is_whole):
             self._covered = min(volumes, self._covered or volumes) if self.is_whole else volumes
-            return []
+            surplus = _taking_back(each for each in self.given if each.onset >= volumes * self.tr)
+            if surplus:
+                self._add(surplus)
+            return surplus
         if (cycle := cycle_of(self.given)) is None:
             self._covered = self._covered or before
             return []
@@ -218,6 +214,12 @@ class Plan:
                     responses.append(event.onset + event.duration + _LAG)
         for responses in self._unseen.values():
             responses.sort(reverse=True)
+
+
+def _taking_back(events: Iterable[Event]) -> list[Event]:
+    """Events that cancel those among these which an extension added."""
+    repeated = (event for event in events if isinstance(event, Repeated))
+    return [Repeated(event.onset, 0.0, event.trial_type, 0.0) for event in repeated]
 
 
 def _is_taken_back(event: Event) -> bool:

@@ -30,7 +30,7 @@ from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.runtime import CalibrationThread
 from boldstream.service.storage import aligned_series
 from boldstream.service.storage.aligned_series import AlignedSeriesWriter
-from boldstream.streaming import Alert, Feedback, Map, Pooled, Quality, RunUpdate, Volume
+from boldstream.streaming import Alert, Event, Feedback, Map, Pooled, Quality, RunUpdate, Volume
 from boldstream.streaming.messages.series_kinds import BOLD
 
 # The other rules take the changing contrast of diffusion or ASL for a fault.
@@ -179,6 +179,11 @@ class Run:
         return self._pipeline.plan.announced is not None
 
     @property
+    def ran_out_s(self) -> float | None:
+        """When the design ended, if volumes have come since."""
+        return self._pipeline.design_notes.ran_out_s
+
+    @property
     def has_events(self) -> bool:
         return self._pipeline.has_maps
 
@@ -186,6 +191,11 @@ class Run:
     def contrasts(self) -> list[str]:
         """The names of those that have a map."""
         return list(self._recorder.shown[1])
+
+    @property
+    def given_events(self) -> list[Event]:
+        """As they were given, with the updates so far. Each change makes a new list."""
+        return self._pipeline.plan.given
 
     def current_setup(self) -> Setup:
         """The setup with the updates so far."""
@@ -229,7 +239,7 @@ class Run:
         new.own_analyses = OwnAnalyses(original=self.own_analyses)
         return new
 
-    def take_over(self, old: "Run") -> list[Alert]:
+    def take_over(self, old: "Run", is_refit: bool) -> list[Alert]:
         """Take the place of the run whose `successor` this is. Gives the alerts to publish."""
         self.own_analyses, old.own_analyses = old.own_analyses, self.own_analyses
         old.flush()
@@ -243,7 +253,10 @@ class Run:
         # A region that has yet to be placed is undecided for that reason alone.
         placed = all(map(self.has_region, listed(self.setup.protocol.detection.expect)))
         again = [alert for alert in log if placed or alert.rule != "region_undecided"]
-        return self.alerts.revise(again, [*old._adviser.rules, *_ALERTS_ON_THE_SETUP])
+        standing = self._adviser.take_over(old._adviser, is_refit)
+        again = [alert for alert in again if alert.rule not in standing]
+        rules = {*old._adviser.rules, *_ALERTS_ON_THE_SETUP} - standing
+        return self.alerts.revise(again, rules, is_refit)
 
     def discard(self) -> None:
         self.flush()

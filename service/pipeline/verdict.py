@@ -27,6 +27,7 @@ POOLED_DOUBT = "pooled_doubt"
 _FEWEST_CONFIRMED = 5  # voxels; fewer may be the rim of a neighbouring region
 _SHORTEST = 60.0  # seconds, where no length is planned
 _LEAST_USABLE = 0.6
+_LEAST_FITTED = 0.8  # of the scan, which its design must cover
 _RESTLESS_BELOW = 0.8
 # By the rule of the alert that tells of each.
 _DOUBTS = {
@@ -72,6 +73,12 @@ def reservations(run: Snapshot) -> list[str]:
         reasons += _told(run, _DOUBTS)
     if missing := run.index + 1 - len(run.rows):
         reasons.append(f"{missing} volume(s) never arrived.")
+    seconds = (run.index + 1) * run.tr
+    if (end := run.design.ran_out_s) and end < _LEAST_FITTED * seconds:
+        reasons.append(
+            f"The design ends at {end:.0f} s and the scan at {seconds:.0f} s, so the rest is not "
+            "fitted. Check that the timing is whole."
+        )
     return reasons
 
 

@@ -90,6 +90,9 @@ def joined(spans: Iterable[Span]) -> tuple[Span, ...]:
 def parse_span(text: str) -> Span:
     """Read ``FROM-TO``."""
     if (match := _SPAN.fullmatch(text)) is None:
-        raise InputError(f"cannot read {text!r} as FROM-TO in seconds, such as 120-180")
+        raise InputError(
+            f"cannot read {text!r} as FROM-TO in seconds, such as 120-180; "
+            "for several spans, repeat the flag"
+        )
     start, end = (float(number.replace(",", ".")) for number in match.groups())
     return start, end

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal
@@ -10,6 +11,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.inputs.file_names import readable
 from boldstream.service.inputs.settings import Section, at, beside, require
 from boldstream.streaming.files.text import read_text
 from boldstream.streaming.messages import limits
@@ -113,16 +115,12 @@ def read_allocation(path: Path, settings: FeedbackSettings) -> Sham | None:
     Every fault gets the same message, because the operator reads it and must stay blind.
     """
     try:
-        lines = [line.strip() for line in read_text(path).splitlines()]
-        (line,) = (line for line in lines if line and not line.startswith("#"))
-        if line.strip("\"'").lower() == "real":
+        if (folder := _donor(path)) is None:
             return None
-        (name,) = re.findall(r"(?i)^sham[\s:=,;]+(.+)", line)
-        folder = beside(path, name.strip("\"'"))
         record = msgspec.json.decode((folder / RECORD_FILE).read_bytes(), type=FeedbackRecord)
         record.course.check()
         if record.format_version <= RECORD_FORMAT and record.course.when == settings.when:
-            return Sham(folder.name, record.course)
+            return Sham(readable(folder.name), record.course)
     except (InputError, OSError, ValueError, RuntimeError, msgspec.DecodeError):
         pass
     raise InputError(
@@ -130,3 +128,19 @@ def read_allocation(path: Path, settings: FeedbackSettings) -> Sham | None:
         "and the folder of a finished run that gave feedback with the same `when`, and that no "
         "later release saved"
     )
+
+
+def donors(path: Path) -> list[Path]:
+    """The run's folder that an allocation file names, if it names one."""
+    with suppress(InputError, OSError, ValueError, RuntimeError):
+        return list(filter(None, [_donor(path)]))
+    return []
+
+
+def _donor(path: Path) -> Path | None:
+    lines = [line.strip() for line in read_text(path).splitlines()]
+    (line,) = (line for line in lines if line and not line.startswith("#"))
+    if line.strip("\"'").lower() == "real":
+        return None
+    (name,) = re.findall(r"(?i)^sham[\s:=,;]+(.+)", line)
+    return beside(path, name.strip("\"'"))

@@ -4,7 +4,6 @@ import errno
 import hashlib
 import os
 import re
-import secrets
 import shutil
 import time
 import unicodedata
@@ -14,8 +13,10 @@ from itertools import count
 from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.inputs.file_names import readable
 from boldstream.service.protocols.form import Upload, folded
 from boldstream.service.protocols.watcher import protocol_files
+from boldstream.streaming.files.atomic import replacing
 from boldstream.streaming.messages import checks
 
 EARLIER, TIMING = "earlier-versions", "timing-files"
@@ -59,7 +60,8 @@ class ProtocolFolder:
         self.root = root
 
     def files(self) -> dict[str, Path]:
-        return {p.stem: p for p in protocol_files(self.root)} if self.root.exists() else {}
+        found = protocol_files(self.root) if self.root.exists() else []
+        return {readable(path.stem): path for path in found}
 
     def find(self, name: str) -> Path | None:
         """A protocol's file. The name is looked up, and never made into a path."""
@@ -103,8 +105,7 @@ class ProtocolFolder:
             target = self._inside(path)
             for name, content in uploads.items():
                 _write_new(self._inside(self.root / name), content)
-            draft = target.with_name(f".saving-{secrets.token_hex(4)}")  # scanners may share this
-            try:
+            with replacing(target) as draft:
                 _write_new(draft, text.encode())
                 if was is not None:
                     self._keep(path)
@@ -112,9 +113,6 @@ class ProtocolFolder:
                 # This is asked again at the last moment, since the checks took a while.
                 if (version(path) if os.path.lexists(path) else None) != was:
                     raise changed_on_disk(path.stem)
-                draft.replace(target)
-            finally:
-                draft.unlink(missing_ok=True)
 
     def _keep(self, path: Path) -> None:
         folder, date = self._inside(self.root / EARLIER), time.strftime("%Y-%m-%d %H%M%S")

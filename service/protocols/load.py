@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.events import MissingChoice, check_onsets, read_run
+from boldstream.service.inputs.file_names import readable, stored_path
 from boldstream.service.inputs.recording import open_recording
 from boldstream.service.inputs.settings import SettingError, SettingsFile, at, beside, listed
 from boldstream.service.protocols.decoder_file import read_model
@@ -100,7 +101,7 @@ def load_setup(
         if file and not (contrasts and error.place[0] == "contrasts"):
             raise file.locate(error) from None
         raise InputError(error.reason) from None
-    return replace(setup, files=setup.files | {"t1": str(t1.absolute())}) if t1 else setup
+    return replace(setup, files=setup.files | {"t1": stored_path(t1)}) if t1 else setup
 
 
 def load_folder(folder: Path) -> list[Setup]:
@@ -178,12 +179,14 @@ def _with_files(settings: Protocol, events: list[Event] | None, path: Path | Non
             if region.mask:
                 found = read_mask(beside(path, region.mask), listed(region.label))
                 masks[name] = StoredMask.pack(*found)
-    return Setup(path.stem, settings, events, brain, masks, _anatomy_files(settings, path))
+    return Setup(
+        readable(path.stem), settings, events, brain, masks, _anatomy_files(settings, path)
+    )
 
 
 def _with_decoder(setup: Setup, path: Path | None, given: Path | None) -> Setup:
     if given:
-        protocol = replace(setup.protocol, decoder=DecoderSettings(given.name))
+        protocol = replace(setup.protocol, decoder=DecoderSettings(readable(given.name)))
         return replace(setup, protocol=protocol, decoder=read_model(given))
     if path and (wanted := setup.protocol.decoder) and wanted.model:
         with at("decoder", "model"):
@@ -196,15 +199,15 @@ def _anatomy_files(settings: Protocol, path: Path) -> dict[str, str]:
     for kind in ("t1", "template", "atlas"):
         name = getattr(settings.anatomy, kind)
         if name and not (kind == "template" and name.lower() == MNI152):
-            files[kind] = str(beside(path, name).absolute())
+            files[kind] = stored_path(beside(path, name))
             with at("anatomy", kind):
-                if kind != "t1" and not Path(files[kind]).exists():  # a T1 may yet be scanned
-                    raise InputError(f"{files[kind]}: no such file")
+                if kind != "t1" and not beside(path, name).exists():  # a T1 may yet be scanned
+                    raise InputError(f"{beside(path, name).absolute()}: no such file")
     for name, region in settings.regions.items():
         if region.drawn_on and region.space == "run":
-            files[f"region {name}"] = str(beside(path, region.drawn_on).absolute())
+            files[f"region {name}"] = stored_path(beside(path, region.drawn_on))
             with at("regions", name, "drawn_on"):
-                if not Path(files[f"region {name}"]).exists():
+                if not beside(path, region.drawn_on).exists():
                     raise InputError("give t1, template, or an earlier run's folder or image")
     return files
 

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import msgspec
@@ -16,6 +17,7 @@ from boldstream.algorithms.detectors import DETECTORS
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import DEFAULT, Contrast, parse_contrast
 from boldstream.algorithms.glm.events import Event
+from boldstream.service.inputs.file_names import opened_path
 from boldstream.service.inputs.settings import at, listed, require
 from boldstream.service.protocols.correction import Correction
 from boldstream.service.protocols.decoder_file import unpack_model
@@ -134,6 +136,10 @@ class Setup(Struct, frozen=True):
         counted, ratio = set(self.in_volumes), tr / old.tr
         retimed = [_stretched(e, ratio) if n in counted else e for n, e in enumerate(self.events)]
         return replace(self, protocol=protocol, events=retimed)
+
+    def file(self, kind: str) -> Path | None:
+        """The path of one of the ``files``."""
+        return opened_path(self.files[kind]) if kind in self.files else None
 
     @property
     def conditions(self) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.inputs.file_names import readable
 from boldstream.service.inputs.settings import (
     Section,
     SettingError,
@@ -83,7 +84,7 @@ def _load(path: Path, setups: dict[str, Setup]) -> VisitPlan:
             runs[name] = PlannedRun(protocol, name, wanted, goal, run.minutes or _length(setup))
     except SettingError as error:
         raise file.locate(error) from None
-    return VisitPlan(path.stem, list(runs.values()), used)
+    return VisitPlan(readable(path.stem), list(runs.values()), used)
 
 
 def _find_protocol(written: str, plan: Path, setups: dict[str, Setup]) -> str:
@@ -96,9 +97,9 @@ def _find_protocol(written: str, plan: Path, setups: dict[str, Setup]) -> str:
         raise InputError(f"there is no protocol file {path}{others}")
     setup = load_setup(path)
     # A flag may have changed the service's copy, so only the designs are compared.
-    if setups.setdefault(path.stem, setup).protocol.design != setup.protocol.design:
+    if setups.setdefault(readable(path.stem), setup).protocol.design != setup.protocol.design:
         raise InputError(f"another protocol is also named {path.stem!r}; rename one")
-    return path.stem
+    return readable(path.stem)
 
 
 def _step_name(given: str | None, protocol: str, taken: Mapping[str, PlannedRun]) -> str:

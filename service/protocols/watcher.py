@@ -9,11 +9,12 @@ from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import SettingsFile, beside, listed
+from boldstream.service.protocols.feedback import donors
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.load import load_setup
 from boldstream.service.protocols.schema import MNI152, Protocol
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.protocols.visit_plan import VisitPlan
+from boldstream.service.protocols.visit_plan import VisitPlan, load_plans
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,7 @@ class _Watched:
         self, path: Path | None, load: Callable[[], Setup], others: Sequence[Path] = ()
     ) -> None:
         self.path, self._load = path, load
-        self._files = self._given = [path, *others] if path else list(others)
+        self.files = self._given = [path, *others] if path else list(others)
         self._seen: _Stamps | None = None
         self.setup: Setup | None = None
         self.error: str | None = None
@@ -52,7 +53,7 @@ class _Watched:
 
     def read(self) -> None:
         before = self._stamps()[: len(self._given)]
-        self._files = [*self._given, *(_needed(self.path) if self.path else ())]
+        self.files = [*self._given, *(_needed(self.path) if self.path else ())]
         # The stamps are from before the reading, so a change during it is seen at the next poll.
         self._seen = before + self._stamps()[len(self._given) :]
         self.still = max(self.still, 1)
@@ -64,20 +65,28 @@ class _Watched:
             self.error = str(error)
 
     def _stamps(self) -> _Stamps:
-        return [_stamp(path) for path in self._files]
+        return [_stamp(path) for path in self.files]
 
 
 class ProtocolWatcher:
     """Reads a folder of protocols now, and again as they change.
 
     A ``required`` folder must be there and have no broken protocol, or this raises InputError.
+    One that is ``forgiving`` only reports broken protocols, in its polls.
     `poll` reads the disk, and `apply` only hands its findings to the library.
     """
 
     def __init__(
-        self, library: ProtocolLibrary, folder: Path, required: bool, detectors: Sequence[str] = ()
+        self,
+        library: ProtocolLibrary,
+        folder: Path,
+        required: bool,
+        detectors: Sequence[str] = (),
+        forgiving: bool = False,
     ) -> None:
         self.library, self.folder = library, folder
+        self._forgiving = forgiving
+        self._at_start: list[str] = []
         self._required, self._detectors = required, detectors
         self._lock, self._fixed = threading.Lock(), dict(library.named)
         self._watched: dict[Path, _Watched] = {}
@@ -85,12 +94,12 @@ class ProtocolWatcher:
         self._plans: Sequence[VisitPlan] = ()
         self._unreadable = 0  # polls in a row
         self._troubles: dict[str, str] = {}
-        if required and not folder.is_dir():
+        if required and not forgiving and not folder.is_dir():
             raise InputError(f"{folder}: no such folder of protocols; check the path")
         for path in self._listing() or ():
             watched = self._watched[path] = self._watch(path)
             watched.read()
-            if required and watched.error:
+            if required and watched.error and not forgiving:
                 raise InputError(watched.error)
         self._collect()
         self.apply()
@@ -101,10 +110,22 @@ class ProtocolWatcher:
         """Have the default protocol from ``load``, which reads ``path`` and the ``others``."""
         self._default = _Watched(path, load, others)
         self._default.read()
-        if self._default.error:
+        if self._default.error and not self._forgiving:
             raise InputError(self._default.error)
         self._collect()
         self.apply()
+
+    def with_plans(self, paths: Iterable[Path]) -> list[VisitPlan]:
+        """Read these plans, and `keep` their protocols."""
+        try:
+            plans = load_plans(paths, self.library.named)
+            self.keep(plans)
+        except InputError as error:
+            if not self._forgiving:
+                raise
+            self._at_start.append(f"No plan is in use; mend it, and restart the service. {error}")
+            self.keep(plans := [])
+        return plans
 
     def keep(self, plans: Sequence[VisitPlan]) -> None:
         """Add these plans' protocols, which stay even if their files go."""
@@ -128,7 +149,16 @@ class ProtocolWatcher:
             if (present := self._listing()) is not None:
                 self._poll_folder(present)
             self._collect()
-            return [*self._troubles.values(), *self._unmet_goals()]
+            return [*self._at_start, *self._troubles.values(), *self._unmet_goals()]
+
+    def needed(self) -> list[Path]:
+        """The files and folders that the protocols name, even those that are broken."""
+        with self._lock:
+            watched = [*self._watched.values(), *filter(None, [self._default])]
+            files = [path for each in watched for path in each.files]
+            for setup in self._fixed.values():
+                files += filter(None, map(setup.file, setup.files))
+        return files
 
     def read(self, path: Path) -> None:
         """Read a file that is known to be whole, without waiting."""
@@ -228,8 +258,16 @@ def _needed(path: Path) -> list[Path]:
     with suppress(InputError, OSError, RuntimeError, ValueError):
         if not path.is_file():  # a pipe can be read only once
             return []
-        written = named_files(SettingsFile(path).read(Protocol)).values()
-        return [beside(path, name) for names in written for name in listed(names)]
+        settings = SettingsFile(path).read(Protocol)
+        files = [beside(path, n) for names in named_files(settings).values() for n in listed(names)]
+        files += [
+            beside(path, r.drawn_on)
+            for r in settings.regions.values()
+            if r.localiser and r.drawn_on
+        ]
+        if allocation := settings.feedback.allocation:
+            files += donors(beside(path, allocation))
+        return files
     return []
 
 

@@ -1,6 +1,6 @@
 """Which of a visit's runs and maps are its results. The report and the exports both ask here."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -48,14 +48,16 @@ def is_unsaved(folder: Path, record: RunRecord) -> bool:
     return record.state == "running" or workspace.exists()
 
 
-def read_run(folder: Path, visit: Iterable[RunRecord], say: Say) -> Snapshot:
+def read_run(folder: Path, visit: Sequence[RunRecord], say: Say) -> Snapshot:
     """A run, without its pooled maps if they hold a run that is left out, or must stand alone."""
     run = read_snapshot(folder)
     if not run.pooled:
         return run
+    designs = {record.design for record in visit if record.id in (*run.after, run.id)}
     for record in visit:
         is_left_out = record.left_out and record.id in run.after
-        if is_left_out or (record.id in (*run.after, run.id) and not record.may_be_pooled):
+        is_apart = not record.may_be_pooled or len(designs) > 1
+        if is_left_out or (record.id in (*run.after, run.id) and is_apart):
             say(f"Left out the pooled maps of run {run.id!r}: they include run {record.id!r}")
             return replace(run, pooled={}, after=())
     return run

@@ -2,9 +2,8 @@
 
 import gc
 import logging
-import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from time import perf_counter
@@ -18,6 +17,7 @@ from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.protocols.watcher import ProtocolWatcher
 from boldstream.service.runtime import lower_priority, release_memory, tune_process
 from boldstream.service.server.config import Config
+from boldstream.service.server.faults import Faults
 from boldstream.service.server.intake import Intake
 from boldstream.service.server.logs import log_result
 from boldstream.service.server.metrics import Metrics
@@ -45,7 +45,6 @@ _IDLE = 0.05  # seconds
 # Check for ended runs at least this often (s), even if invalid messages keep arriving.
 _TICK_ANYWAY = 30.0
 _PATIENCE = 6  # times the silence that ends a run, for an announced run to begin
-_FAULT_EVERY = 60.0  # seconds between reports of a fault that keeps coming
 _PROTOCOLS_EVERY = 1.0  # seconds
 
 
@@ -66,7 +65,6 @@ class Server:
         self.access = access = Access(config)
         self._metrics = metrics = Metrics()
         self._webhook: Webhook | None = None
-        self._faulted = -math.inf
         self.links = None
         with ExitStack() as stack:
             self.plugins = stack.enter_context(open_plugins(listed(config.analyses), live=True))
@@ -93,10 +91,18 @@ class Server:
                 self.data, library, self._publish, config.silence_s, patience, plans, self.plugins
             )
             self._session: Session = stack.enter_context(closing(session))
+            self._faults = stack.enter_context(closing(Faults(session)))
             self._retention = None
             if config.keep_days or config.keep_free_gb:
                 limits = config.keep_days, config.keep_free_gb
-                retention = Retention(self.data, *limits, session.lock, session.in_use)
+                retention = Retention(
+                    self.data,
+                    *limits,
+                    session.lock,
+                    session.in_use,
+                    watcher.needed,
+                    session.alerts.warn,
+                )
                 self._retention = stack.enter_context(closing(retention))
             self.sources = None
             if config.sources:
@@ -123,7 +129,9 @@ class Server:
             warm_up(log.info)
             gc.freeze()
             with self._session.lock:
-                self._run_logged(lambda: self.subscriber.ledger.due.update(self._session.recover()))
+                self._faults.guard(
+                    lambda: self.subscriber.ledger.due.update(self._session.recover())
+                )
                 self._metrics.replayed_so_far(self._session.runs.replayed)
                 if self._webhook:
                     self._webhook.post_missed(self._session.status.open_alerts())
@@ -140,32 +148,24 @@ class Server:
 
     def _follow_protocols(self) -> None:
         lower_priority()
-        told: list[str] = []
         while not self.stop.wait(_PROTOCOLS_EVERY):
             try:
                 troubles = self._context.protocols.poll()
                 with self._session.lock:
                     if not self.stop.is_set():
-                        self._take_protocols(troubles, told)
-                told = troubles
+                        self._take_protocols()
+                self._session.alerts.standing("protocol", troubles)
             except Exception:
                 log.exception("could not look for changed protocols")
 
-    def _take_protocols(self, troubles: list[str], told: list[str]) -> None:
-        """Raise one alert for each new trouble, and close those that have been mended."""
+    def _take_protocols(self) -> None:
         session = self._session
         if self._context.protocols.apply():
             session.status.changed()
-        for alert in session.status.open_alerts():
-            if alert.message in told and alert.message not in troubles:
-                session.acknowledge(alert.id)
-        for trouble in troubles:
-            if trouble not in told:
-                session.alert("protocol", trouble)
         if (chosen := session.state.chosen) and chosen not in session.library.named:
             session.choose(None)
             message = f"Protocol {chosen!r} was chosen for the next run, but is gone. Choose again."
-            session.alert("protocol", message)
+            session.alerts.warn("protocol", message)
 
     def _serve(self) -> None:
         session, finaliser = self._session, self._session.runs.finaliser
@@ -176,10 +176,10 @@ class Server:
                 if frames is not None:
                     self._receive(frames)
                 if frames is None or perf_counter() - ticked > _TICK_ANYWAY:
-                    self._run_logged(session.tick)
+                    self._faults.guard(session.tick)
                     self.publisher.welcome()
                     ticked = perf_counter()
-                self._run_logged(session.publish_background)
+                self._faults.guard(session.publish_background)
                 self._metrics.replayed_so_far(session.runs.replayed)
             if released != finaliser.released and not finaliser.unsaved:
                 released = finaliser.released
@@ -204,17 +204,6 @@ class Server:
             index = getattr(message, "index", None)
             self._session.refuse(message.run, index, f"{message.topic}: {error}")
 
-    def _run_logged(self, step: Callable[[], None]) -> None:
-        """Run a step and log any exception, since the scan must still be recorded."""
-        try:
-            step()
-        except Exception as error:
-            if perf_counter() - self._faulted > _FAULT_EVERY:
-                self._faulted = perf_counter()
-                log.exception("the service met an unexpected error")
-                message = f"The service met an error ({error}), and goes on. The log has details."
-                self._session.alert("failed", message)
-
     def _publish(self, message: Outbound) -> None:
         self.publisher.publish(message)
         if self.links:
@@ -232,7 +221,7 @@ class Server:
             return held + max(self.subscriber.backlog, self.subscriber.queued)
 
         def troubled() -> bool:
-            unsaved = [*runs.open.values(), *runs.finaliser.unsaved.values()]
+            unsaved = [*runs.open.values(), *runs.unsaved.values()]
             return any(live.journal.trouble for live in unsaved)
 
         metrics.watch("ready", "1 once volumes are taken at full speed", self.ready.is_set)

@@ -15,6 +15,7 @@ from boldstream.streaming.adapters.feed import Feed
 from boldstream.streaming.adapters.receivers.base import Hosts, Receiver
 from boldstream.streaming.adapters.receivers.tcp import TcpReceiver
 from boldstream.streaming.adapters.watching.watcher import Watcher
+from boldstream.streaming.files.atomic import write_whole
 from boldstream.streaming.transport.endpoints import is_loopback
 
 _OUTAGE = 3600.0  # seconds for which files that came while we were down are still wanted
@@ -110,9 +111,7 @@ class _Bookmark:
         if age > (1.0 if newest != self._written[0] else 60.0):
             self._written = newest, time.monotonic()
             with suppress(OSError):  # a full disk has its own alert
-                draft = self._path.with_name(self._path.name + ".new")
-                draft.write_text(str(newest))
-                draft.replace(self._path)
+                write_whole(self._path, str(newest).encode(), durable=False)
 
 
 def _listen(source: Source, feed: Feed, insecure: bool) -> tuple[Receiver, str]:

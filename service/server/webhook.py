@@ -16,6 +16,7 @@ import msgspec
 
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming import Alert, encode
+from boldstream.streaming.files.atomic import write_whole
 from boldstream.streaming.transport.endpoints import is_loopback
 
 log = logging.getLogger(__name__)
@@ -84,10 +85,8 @@ class Webhook:
             self._changed.notify()
 
     def _save(self) -> None:
-        draft = self._file.with_suffix(".new")
         try:
-            draft.write_bytes(msgspec.json.encode(self._stored))
-            draft.replace(self._file)
+            write_whole(self._file, msgspec.json.encode(self._stored), durable=False)
         except OSError as error:
             log.warning("%s cannot be written: %s", self._file, error.strerror)
 

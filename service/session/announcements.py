@@ -6,17 +6,19 @@ from typing import NamedTuple
 from boldstream.algorithms.errors import InputError
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.setup import Setup
+from boldstream.service.session.alerting import ServiceAlerts
 from boldstream.service.session.matching import interrupted
 from boldstream.service.session.state import ANY, Announcement, SessionState
 from boldstream.service.storage.visit_record import StepRecord
 from boldstream.streaming import Volume
 from boldstream.streaming.messages.series_kinds import BOLD, kind_of
 
+_OVERDUE = "no_volumes"
 _LATELY = 900.0  # seconds
 
 
 class Problem(NamedTuple):
-    """Something to alert on."""
+    """Something wrong with a run's setup."""
 
     rule: str
     message: str
@@ -115,25 +117,30 @@ def _events_gone_astray(state: SessionState) -> str | None:
 class OverdueCheck:
     """Notices an announced run for which nothing has come within ``patience`` seconds."""
 
-    def __init__(self, state: SessionState, patience: float) -> None:
-        self._state, self._patience = state, patience
+    def __init__(self, state: SessionState, alerts: ServiceAlerts, patience: float) -> None:
+        self._state = state
+        self._alerts = alerts
+        self._patience = patience
         self._quiet_since = time.time()
         self._reported = 0.0  # the time of the latest announcement that was reported
 
     def heard_scanner(self) -> None:
         self._quiet_since = time.time()
 
-    def check(self) -> Problem | None:
+    def run_began(self) -> None:
+        self._alerts.standing(_OVERDUE, [])
+
+    def check(self) -> None:
         """Each announcement is reported once."""
         if not (announced := self._state.announced):
-            return None
+            return
         name, newest = announced.popitem()
         waited = time.time() - max(newest.at, self._quiet_since)
         if newest.at <= self._reported or waited < self._patience:
-            return None
+            return
         self._reported = newest.at
-        return Problem(
-            "no_volumes",
+        message = (
             f"{'A run' if name == ANY else f'Run {name}'} is announced, but no volume has come for "
-            f"{self._patience:g} s. If the scanner is running, check its export and the link.",
+            f"{self._patience:g} s. If the scanner is running, check its export and the link."
         )
+        self._alerts.standing(_OVERDUE, [message], again=[message])

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -11,11 +10,14 @@ from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.results.pooling import earlier_runs
-from boldstream.service.session.arrivals import Arrival, ReorderBuffer
+from boldstream.service.session.arrivals import ReorderBuffer
+from boldstream.service.session.interpreter import interpret
 from boldstream.service.storage.data_folder import finished_folder
 from boldstream.service.storage.journal import records
 from boldstream.service.storage.journal.reader import JournalReader, volume_of
 from boldstream.streaming import RunUpdate, Volume
+
+_NEARLY = 3  # volumes, which the main thread can analyse without being missed
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class CatchUp:
         self._designs = 0
         self._error: Exception | None = None
         self._abandoned = False
-        self._thread = threading.Thread(target=self._work, name="catch-up", daemon=True)
+        self._thread = threading.Thread()  # one that has not been started
+        self._started_at: tuple[int, int] | None = None
 
     @property
     def volumes(self) -> int:
@@ -65,7 +68,12 @@ class CatchUp:
 
     def is_nearly_level(self, wait: float = 0.0) -> bool:
         """Start the work if need be, and tell within ``wait`` s whether `finish` will be quick."""
-        if self._thread.ident is None:
+        progress = self.volumes, self.total
+        is_behind = self.total - self.volumes > _NEARLY and progress != self._started_at
+        if not self._thread.is_alive() and (self._thread.ident is None or is_behind):
+            # It stops where the journal does, which may be early on a disk that was full.
+            self._started_at = progress
+            self._thread = threading.Thread(target=self._work, name="catch-up", daemon=True)
             self._thread.start()
         self._thread.join(max(wait, 0.0))
         return not self._thread.is_alive()
@@ -94,7 +102,7 @@ class CatchUp:
 
     def _work(self) -> None:
         try:
-            while self._advance() > 1:
+            while not self._error and self._advance() > 1:
                 pass
         except Exception as error:
             self._error = error
@@ -110,31 +118,28 @@ class CatchUp:
         return self.volumes - before
 
     def _apply(self, record: records.Record, payload: bytes, is_mine: bool) -> None:
-        wanted = self.wanted
+        """Choose the records that still hold, and leave the rest to the interpreter."""
         match record:
-            case records.Took():
-                volume = volume_of(record, payload)
-                self._new = self._new or self._begin(volume)
-                self._buffer.add(Arrival(volume, None, record.late_s))
-            case records.Skipped():
-                self._buffer.skip_gap()
+            case records.Took() if self._new is None:
+                self._new = self._begin(volume_of(record, payload))
             case records.Redesigned() | records.RefitBegan() | records.Corrected():
                 self._designs += 1
-            case records.CaughtUp() if self._designs >= wanted.since:
-                self._keeps_additions = wanted.known is not None
-            case records.Placed() if self._new and self._keeps_additions:
-                self._new.place(record.masks, record.names)
-            case records.Trained() if self._new and self._keeps_additions:
-                self._new.decode_with(record.model, record.runs)
-            case records.Raised() if self._new and self._keeps_additions:
-                self._new.warn(record.rule, record.message)  # so that it is not withdrawn
-            case records.Answered() if self._new:
-                self._new.restore_latency(record.index, record.latency_ms)
+            case records.CaughtUp() if self._designs >= self.wanted.since:
+                self._keeps_additions = self.wanted.known is not None
+            case records.Placed() | records.Trained() | records.Raised():
+                if not self._keeps_additions:
+                    return
+            case records.BuiltOn() | records.Acknowledged():
+                return
             case records.Updated() if self._new:
-                update = record.update if is_mine else replace(record.update, events=[])
-                with suppress(InputError):  # it was checked against the old design
-                    self._new.check_update(update)
-                    self._new.update(update)
+                # Earlier events are known from the start, or belong to the old design.
+                record = record if is_mine else record.without_events()
+                try:
+                    self._new.check_update(record.update)
+                except InputError:  # it was checked against the old design
+                    return
+        if self._new:
+            interpret(record, payload, self._new, self._buffer)
         for arrival in self._buffer.due() if self._new else ():
             assert self._new
             # The last few maps may be the ones on show when this run takes over.

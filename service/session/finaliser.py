@@ -16,7 +16,7 @@ from boldstream.service.pipeline.snapshot import FinalState
 from boldstream.service.results.folder.reader import read_alerts
 from boldstream.service.results.folder.writer import write_alerts, write_results
 from boldstream.service.results.report.visit_page import keep_report
-from boldstream.service.session.announcements import Problem
+from boldstream.service.session.alerting import ServiceAlerts
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.storage.data_folder import DataFolder
 from boldstream.service.storage.visit_record import visit_of
@@ -25,7 +25,6 @@ from boldstream.streaming import RunState
 log = logging.getLogger(__name__)
 
 _RETRY = 5.0  # seconds
-_MOST_HELD = 3  # runs in memory for a disk that takes none
 
 
 @dataclass(eq=False)
@@ -45,14 +44,17 @@ class Finaliser:
     A run that may yet go on is kept in memory after its save too, until `release`.
     """
 
-    def __init__(self, data: DataFolder) -> None:
+    def __init__(self, data: DataFolder, alerts: ServiceAlerts) -> None:
+        self._alerts = alerts
         self._data, self._thread = data, ThreadPoolExecutor(1, "finaliser")
         self._closing, self._wake = False, threading.Event()
         # The lock is held for a folder's renaming at the most.
         self._lock = threading.Lock()
         self._saves: dict[str, _Save] = {}
-        self._results: list[RunState | Problem] = []
+        self._results: list[RunState] = []
         self._reports_due: set[Path] = set()
+        self._given_up: list[LiveRun] = []
+        self.is_failing = False
         self.released = 0  # runs so far whose memory has been let go
 
     @property
@@ -89,7 +91,7 @@ class Finaliser:
         with self._lock:
             if (save := self._saves.pop(id, None)) is None:
                 return None
-            self._results = [n for n in self._results if not isinstance(n, RunState) or n.id != id]
+            self._results = [state for state in self._results if state.id != id]
         self._wake.set()
         try:
             if save.done:
@@ -107,13 +109,19 @@ class Finaliser:
                 if save.done and not save.keep:
                     self._drop(save)
 
-    def take_results(self) -> list[RunState | Problem]:
+    def take_results(self) -> list[RunState]:
         """Return the results of the saves since the last call."""
         if not self._results:
             return []
         with self._lock:
             results, self._results = self._results, []
         return results
+
+    def take_given_up(self) -> list[LiveRun]:
+        """The runs since the last call of which a shutdown could not even keep the journal."""
+        with self._lock:
+            lost, self._given_up = self._given_up, []
+        return lost
 
     def acknowledge(self, id: str, alert: str) -> None:
         """Mark an alert of a run that has ended."""
@@ -143,8 +151,7 @@ class Finaliser:
             except Exception as error:
                 if not isinstance(error, InputError | OSError):
                     log.exception("could not %s", what)
-                with self._lock:
-                    self._results.append(Problem("disk", f"Could not {what}: {error}."))
+                self._alerts.warn("disk", f"Could not {what}: {error}.")
 
         self._thread.submit(reporting)
 
@@ -173,15 +180,19 @@ class Finaliser:
                 try:
                     return self._write(save)
                 except OSError as error:
+                    self.is_failing = True
                     if not told:
                         told = True
                         self._report(save, f"could not be saved: {error.strerror or error}")
-                if len(self.unsaved) > _MOST_HELD or self._closing:
+                if self._closing:
+                    if not save.live.journal.is_whole:  # else the next start saves it
+                        self._given_up.append(save.live)
                     log.error("gave up saving run %r; its journal is in %s", run.name, run.folder)
                     return None
                 self._wake.wait(_RETRY)
                 self._wake.clear()
         finally:
+            self.is_failing = False
             with self._lock:
                 if self._is_wanted(save) and not (save.done and save.keep):
                     self._drop(save)
@@ -217,7 +228,8 @@ class Finaliser:
         )
         with self._lock:
             if self._is_wanted(save):
-                self._results += [save.live.state("failed", reason), Problem("disk", message)]
+                self._results.append(save.live.state("failed", reason))
+                self._alerts.warn("disk", message)
 
     def _drop(self, save: _Save) -> None:
         del self._saves[save.live.run.id]

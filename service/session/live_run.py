@@ -2,7 +2,6 @@
 
 import logging
 import math
-import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace as copy_with
 from datetime import UTC, datetime
@@ -11,22 +10,22 @@ from time import perf_counter
 from typing import Self
 
 from msgspec import Raw
+from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.cycles import Repeated
 from boldstream.algorithms.glm.design import OpenBlock
+from boldstream.service.inputs.file_names import readable
 from boldstream.service.pipeline.earlier import EarlierRuns
 from boldstream.service.pipeline.plan import comes_late
 from boldstream.service.pipeline.run import Run
 from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.setup import Setup, StoredMask
-from boldstream.service.results.pooling import earlier_runs
 from boldstream.service.session.arrivals import Arrival, ArrivalClock, ReorderBuffer
 from boldstream.service.session.catch_up import CatchUp, NewAnalysis
+from boldstream.service.session.interpreter import interpret
 from boldstream.service.session.matching import RunIdentity
-from boldstream.service.storage.data_folder import finished_folder
 from boldstream.service.storage.journal import records
-from boldstream.service.storage.journal.reader import volume_of
 from boldstream.service.storage.journal.writer import JournalWriter
 from boldstream.streaming import Alert, Event, Outbound, RunState, RunUpdate, Volume, encode
 from boldstream.streaming.messages.outbound import Stage
@@ -34,9 +33,9 @@ from boldstream.streaming.transport.delivery import Stamp
 
 log = logging.getLogger(__name__)
 
-_SPARE_BYTES = 100 * 2**20
 _DISK_ALERT_EVERY = 60.0  # seconds, for a disk that fails on and off
 _ALERT_PATIENCE = 1.0  # seconds for which an alert waits for its volume to be synced
+_MOST_LAST_REFITS = 3  # on a disk that keeps losing rows
 _REFIT_GROWTH = 1.5  # of the run between two refits, so that they cost a few times the run in all
 
 
@@ -60,6 +59,7 @@ class LiveRun:
             folder.name, first, began.setup, folder, started=began.started, plugins=plugins
         )
         self.identity = RunIdentity.of(folder.name, first)
+        self.volume_bytes = first.data.nbytes
         self.failure: str | None = None
         self.asked_after: list[str] = []  # the runs to pool with, even those that proved unfit
         self.catch_up: CatchUp | None = None
@@ -67,6 +67,7 @@ class LiveRun:
         self._own_design = 0  # the number of the record that gave the run its design; 0 at first
         self._updates: list[RunUpdate] = []  # to that design
         self._has_late_events, self._refitted = False, 0
+        self._last_refits = 0  # since the run ended
         self.additions = Additions()
         self._buffer = ReorderBuffer()
         self._start_clocks()
@@ -103,7 +104,8 @@ class LiveRun:
         self.journal.append(records.Took(Raw(header), late, stamp), payload)
         if not self._buffer:
             self._waiting_since = perf_counter()
-        self._queue(Arrival(volume, arrived, late), stamp)
+        self._note_volume(volume, stamp)
+        self._buffer.add(Arrival(volume, arrived, late))
 
     def due(self) -> Iterator[Arrival]:
         """The volumes whose turn has come, in order."""
@@ -148,7 +150,7 @@ class LiveRun:
         self._do(records.Updated(Raw(encode(update)[1]), stamp, is_open))
 
     def alert(self, rule: str, message: str) -> list[Outbound]:
-        return self._do(records.Raised(rule, "warn", message))
+        return self._do(records.Raised(rule, "warn", readable(message)))
 
     def alert_once(self, rule: str, message: str) -> list[Outbound]:
         return [] if self.run.alerts.has(rule) else self.alert(rule, message)
@@ -172,12 +174,14 @@ class LiveRun:
 
     def redesign(self, setup: Setup) -> None:
         """Begin to analyse the run again with a setup that `finish_catch_up` puts in use."""
-        self._check_can_redo(setup)
-        self._do(records.Redesigned(setup))
+        self._check_can_redo()
+        self._do(records.Redesigned(self._as_new_design(setup)))
 
     def correct(self, record: records.Corrected) -> None:
         """As `redesign`, for a correction."""
-        self._check_can_redo(record.setup)
+        self._check_can_redo()
+        if record.setup:
+            record = replace(record, setup=self._as_new_design(record.setup))
         setup = record.applied_to(self.coming_setup)
         if record.correction.shift_s and not (setup.events or self.events):
             raise InputError("the run has no events to shift")
@@ -188,23 +192,52 @@ class LiveRun:
         """The run's setup, once any catch-up is done."""
         return self.catch_up.wanted.setup if self.catch_up else self.run.setup
 
-    def refit_if_due(self, is_last_chance: bool = False) -> None:
-        """Begin to analyse the run again, if the model has missed the start of some events."""
-        is_time = is_last_chance or self.run.volumes >= _REFIT_GROWTH * self._refitted
-        if is_time and self.needs_refit and not self.catch_up:
+    def refit_if_due(self) -> None:
+        """Begin to analyse the run again, if it `needs_refit` and the journal has all of it."""
+        has_ended = self.run.ended_by is not None
+        is_time = has_ended or self.run.volumes >= _REFIT_GROWTH * self._refitted
+        if is_time and self.needs_refit and not (self.catch_up or self.journal.trouble):
+            self._last_refits += has_ended
             self._do(records.RefitBegan())
 
     @property
     def needs_refit(self) -> bool:
-        """Whether the maps lack the start of some events, and a new fit may mend that."""
-        if self.catch_up:
-            return self.catch_up.is_refit
-        if self.failure or self.journal.trouble or self.journal.lost:
+        """Whether a new fit may mend the start of late events, or rows that the disk has lost."""
+        if self.failure or self.journal.lost or self._last_refits >= _MOST_LAST_REFITS:
             return False
+        if self.run.ended_by and self.run.series and self.run.series.lost:
+            return True
         # What the experiment has acted on must stay as it was, and pooling spends alpha only once.
         protocol = self.run.setup.protocol
         is_fixed = protocol.feedback.has_value or protocol.decoder or self.asked_after
-        return bool(self._has_late_events and self._updates and not (is_fixed or self._own_design))
+        return self._has_late_events and not is_fixed
+
+    @property
+    def is_level(self) -> bool:
+        """Whether its maps are the ones to save."""
+        return not (self.catch_up or self.needs_refit)
+
+    def can_finish_catch_up(self, wait: float = 0.0) -> bool:
+        """Keep the catch-up going, and tell within ``wait`` s if its end will be quick."""
+        if self.catch_up is None or (self.journal.trouble and not self.journal.lost):
+            return False
+        return self.catch_up.is_nearly_level(wait)
+
+    def give_up_catch_up(self) -> list[Outbound]:
+        """Say what the maps will lack."""
+        is_refit = self.catch_up is None or self.catch_up.is_refit
+        if self.catch_up:
+            self.catch_up.abandon()
+        self.catch_up = None
+        self._last_refits = _MOST_LAST_REFITS
+        lack = "its new design"
+        if is_refit:
+            lack = "the start of late events, or what a full disk lost"
+        return self.alert(
+            "setup",
+            f"There was no time to fit the run again, so its results lack {lack}. For exact maps, "
+            "export the run and analyze it.",
+        )
 
     def finish_catch_up(self) -> list[Outbound]:
         """Put the new design in use. This waits for whatever the background has not yet done."""
@@ -249,47 +282,33 @@ class LiveRun:
         run = self.run
         if isinstance(record, records.Updated | records.Placed | records.BuiltOn | records.Trained):
             self.additions.append(record)
+        known = run.given_events
+        ran_out_s = run.ran_out_s
+        outcome = interpret(record, payload, run, self._buffer)
         match record:
-            case records.Took():
-                self._queue(Arrival(volume_of(record, payload), None, record.late_s), record.stamp)
-                yield from self._answer_due()
-            case records.Skipped():
-                self._buffer.skip_gap()
-                yield from self._answer_due()
-            case records.Updated():
+            case records.Took() if isinstance(outcome, Volume):
+                self._note_volume(outcome, record.stamp)
+            case records.Updated() if isinstance(outcome, RunUpdate):
                 self.identity.note_sender(record.stamp)
-                update = record.update
                 now = (run.index + 1) * run.tr if run.brain else 0.0  # nothing is fitted yet
-                known = self.events
-                whole = run.update(update)
-                self._has_late_events |= comes_late(known, whole.events, now)
-                self._updates.append(update if self._is_redesigning else whole)
-            case records.Answered():
-                run.restore_latency(record.index, record.latency_ms)
-            case records.Raised():
-                yield run.warn(record.rule, record.message)
-            case records.Placed():
-                run.place(record.masks, record.names)
-            case records.BuiltOn() if repeat := run.as_repeat():
+                self._has_late_events |= comes_late(known, outcome.events, now)
+                self._has_late_events |= ran_out_s not in (None, run.ran_out_s)
+                self._updates.append(record.update if self._is_redesigning else outcome)
+            case records.BuiltOn() if run.as_repeat():
                 self.asked_after = record.runs
-                folders = [finished_folder(run.folder, id) for id in record.runs]
-                run.build_on(earlier_runs(folders, repeat, strict=False))
-            case records.Trained():
-                run.decode_with(record.model, record.runs)
             case records.Redesigned() | records.Corrected() | records.RefitBegan():
                 self._begin_catch_up(record)
             case records.CaughtUp() if catch_up := self.catch_up:
                 yield from self._take_over(catch_up)
-            case records.Acknowledged():
-                yield from run.alerts.acknowledge(record.number)
             case records.Joined():
                 self.identity.join(record.run, record.offset)
                 run.reopen()
             case records.Ended():
                 run.end(record.reason)
-                if self.catch_up and self.catch_up.is_refit:  # it was not done in time
-                    self.catch_up.abandon()
-                    self.catch_up, self._has_late_events = None, True
+        if isinstance(outcome, list):
+            yield from outcome
+        if isinstance(record, records.Took | records.Skipped):
+            yield from self._answer_due()
 
     # Checkpoints.
 
@@ -318,7 +337,7 @@ class LiveRun:
 
     @property
     def events(self) -> list[Event]:
-        return self.run.current_setup().events or []
+        return self.run.given_events
 
     @property
     def held(self) -> int:
@@ -364,43 +383,36 @@ class LiveRun:
             "The disk has failed for too long, and volumes are no longer kept for it. The maps go "
             "on; take this run's images from the scanner."
         )
+        if fault := self.journal.fault:
+            message = f"The journal lacks a record ({fault}), so a restart could lose the maps."
+            alerts += self.alert_once("journal", message)
         if self.journal.lost and not self.run.alerts.has("disk", lost):
             alerts += self.alert("disk", lost)
         return alerts
-
-    def check_space(self, first: Volume) -> list[Outbound]:
-        needed = 1.5 * first.data.nbytes * (self.run.planned or 300) + _SPARE_BYTES
-        try:
-            free = shutil.disk_usage(self.run.folder.parent).free
-        except OSError:
-            return []
-        if free >= needed:
-            return []
-        return self.alert(
-            "disk_space",
-            f"The disk has {free / 1e6:,.0f} MB free, and this run may need "
-            f"{needed / 1e6:,.0f} MB. Free some space now.",
-        )
 
     def _do(self, record: records.Record) -> list[Outbound]:
         self.journal.append(record)
         self.journal.wait()
         return list(self.apply(record))
 
-    def _check_can_redo(self, setup: Setup | None) -> None:
-        """Raise InputError unless the run can be analysed again, with any other ``setup``."""
+    def _check_can_redo(self) -> None:
         if not self.run.is_bold or self.failure:
             raise InputError(f"run {self.run.name!r} is not BOLD, or its analysis has failed")
         if self.journal.trouble or self.journal.lost:
             raise InputError("the disk lacks some of this run's volumes, so it cannot be redone")
-        if setup is None:
-            return
+
+    def _as_new_design(self, setup: Setup) -> Setup:
+        """The setup as this run can take it, or InputError."""
         reported = (e for update in self._updates for e in update.events)
         if not setup.events and any(not isinstance(event, Repeated) for event in reported):
             raise InputError("that protocol has no events, and those reported so far would be lost")
-        blinded = self.run.setup.protocol.feedback.allocation
-        if blinded and blinded != setup.protocol.feedback.allocation:
+        old, new = self.run.setup.protocol.feedback, setup.protocol.feedback
+        if old.allocation and (old.allocation, old.when) != (new.allocation, new.when):
             raise InputError("this run is blinded, so its new design needs the same allocation")
+        if new.allocation and old.has_value and not old.allocation:
+            raise InputError("this run has shown real feedback, so it cannot be blinded now")
+        # The allocation file may have been written for the next subject by now.
+        return replace(setup, sham=self.run.setup.sham) if old.allocation else setup
 
     @property
     def _is_redesigning(self) -> bool:
@@ -413,7 +425,9 @@ class LiveRun:
         wanted = NewAnalysis(self.run.setup, self._designs, list(self._updates), self._own_design)
         if isinstance(record, records.RefitBegan):
             self._refitted = self.run.volumes
-            wanted = copy_with(wanted, is_refit=True)
+            # A run in progress is pooled again in the background, and an ended one cannot be.
+            after = self.asked_after if self.run.ended_by else []
+            wanted = copy_with(wanted, is_refit=True, after=after)
         else:
             wanted = copy_with(wanted, setup=record.applied_to(self.coming_setup))
             if record.setup or self._is_redesigning:
@@ -436,8 +450,9 @@ class LiveRun:
             if catch_up.is_refit:
                 message = f"The maps lack the start of late events, as a refit failed: {error}."
             return [old.warn("setup", message)]
-        alerts = new.take_over(old)
-        self.run, self.asked_after = new, []
+        alerts = new.take_over(old, catch_up.is_refit)
+        self.run = new
+        self.asked_after = list(catch_up.wanted.after)
         if catch_up.wanted.known is not None:
             new.template_fit, new.coregistration = old.template_fit, old.coregistration
             kept = (each for each in self.additions if not isinstance(each, records.BuiltOn))
@@ -453,10 +468,9 @@ class LiveRun:
             message += f" Nothing is confirmed until {', '.join(waiting)} is placed; keep scanning."
         return [*alerts, new.warn("redesigned", message)]
 
-    def _queue(self, arrival: Arrival, stamp: Stamp | None) -> None:
+    def _note_volume(self, volume: Volume, stamp: Stamp | None) -> None:
         self.run.reopen()
-        self.identity.add(arrival.volume, stamp)
-        self._buffer.add(arrival)
+        self.identity.add(volume, stamp)
 
     def _answer_due(self) -> Iterator[Outbound]:
         for arrival in self.due():

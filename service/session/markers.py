@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from boldstream.algorithms.errors import InputError
-from boldstream.algorithms.glm.design import OpenBlock
+from boldstream.algorithms.glm.design import OpenBlock, shifted
 from boldstream.service.inputs.settings import Section
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.session.live_run import LiveRun
@@ -58,7 +58,7 @@ class NoScan(InputError):
 
 
 class Markers:
-    """Turns pulses and markers into a run's events. Times called ``at`` are by `time.time`."""
+    """Turns pulses and markers into a run's events. Times called ``at`` are by `steady_time`."""
 
     def __init__(self, state: SessionState, runs: Runs) -> None:
         self._state, self._runs = state, runs
@@ -95,9 +95,8 @@ class Markers:
             raise InputError(
                 f"the time is {at - arrived:.0f} s ahead; give seconds, on the pulse's clock"
             )
-        timed = TimedMarker(
-            Event(at, marker.duration, marker.trial_type, marker.amplitude), marker.block
-        )
+        event = Event(at, marker.duration, marker.trial_type, marker.amplitude)
+        timed = TimedMarker(event, marker.block, marker.time is not None)
         if clock and live and not (reports.pulses or reports.markers):
             return _add(live, timed, clock)
         reports.markers = [*reports.markers[1 - _MOST_WAITING :], timed]
@@ -160,7 +159,7 @@ def _start_clock(reports: Reports, live: LiveRun, first: Volume, at: float) -> I
             "to be left over. Markers are not in the model."
         )
         return
-    reports.clock = PulseClock(live.run.id, tr, zero, True, last)
+    reports.clock = PulseClock(live.run.id, tr, zero, True, last, reports.offset)
     reports.markers = [each for each in reports.markers if each.event.onset > began - _TOGETHER]
     if latest - zero > _SLOW:
         yield (
@@ -180,8 +179,30 @@ def _take_later_pulses(reports: Reports, clock: PulseClock) -> Iterator[str]:
     clock.last_pulse, reports.pulses = reports.pulses[-1][0], []
     if not clock.fixed and volume > 0:
         clock.zero, clock.fixed = at - volume * clock.tr, True
-    elif not (clock.fixed or heard):
+        clock.offset = reports.offset
+    elif clock.fixed:
+        yield from _keep_offset(reports, clock)
+    elif not heard:
         yield "This run's first pulse was missed, so its markers are not in the model."
+
+
+def _keep_offset(reports: Reports, clock: PulseClock) -> Iterator[str]:
+    """A later pulse may have been held up on its way, so it must not move the run's markers."""
+    if clock.offset is None or reports.offset is None:
+        reports.offset = clock.offset = reports.offset or clock.offset
+        return
+    delay = reports.offset - clock.offset
+    if abs(delay) > _NEW_CLOCK:
+        clock.offset = reports.offset
+        yield (
+            f"A pulse's time is {abs(delay):.0f} s off the first one's, so the stimulus program's "
+            "clock is taken to have been set afresh. If it only came late, so do the events."
+        )
+        return
+    reports.offset = clock.offset
+    for marker in reports.markers:
+        if marker.is_timed:
+            (marker.event,) = shifted([marker.event], -delay)
 
 
 def _add(live: LiveRun, marker: TimedMarker, clock: PulseClock) -> float:

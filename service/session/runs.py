@@ -1,4 +1,20 @@
-"""The runs in progress, and how each begins, ends and is taken up again."""
+"""A run's life: its states, and every step from one to another.
+
+==========  ===========================  ====================================================
+State       Who holds it                 How it leaves
+==========  ===========================  ====================================================
+open        `Runs.open`                  `end`, to closing or saving; or `set_aside`
+closing     `Runs.closing`               `poll`, to saving, once its maps are level; `resume`
+saving      the finaliser                its folder is written; `resume`; or it is given up
+saved       its folder                   `resume`, if it only broke off
+set aside   its folder, with no results  never
+==========  ===========================  ====================================================
+
+`begin` opens a run. A run is closing if it has ended while it was still being analysed again, or
+must be. That goes on in the background, so the next run need not wait. Until it is saved, a run
+has its folder under ``.active``, and a restart takes it up from its journal. A disk that takes
+nothing keeps runs closing or saving, and the oldest is given up only when memory runs short.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -14,7 +30,8 @@ from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.session import matching
-from boldstream.service.session.announcements import Problem, choose_setup, plan_applies
+from boldstream.service.session.alerting import ServiceAlerts
+from boldstream.service.session.announcements import choose_setup, plan_applies
 from boldstream.service.session.checkpoints import Checkpoints
 from boldstream.service.session.finaliser import Finaliser
 from boldstream.service.session.live_run import LiveRun
@@ -30,10 +47,13 @@ from boldstream.streaming.messages.series_kinds import BOLD, kind_of
 
 log = logging.getLogger(__name__)
 
-News = Iterator[Outbound | Problem]
+News = Iterator[Outbound]
 
 _MOST_OPEN = 4
-_LAST_REFIT = 5.0  # seconds for which a run's end, and so the next run, may wait for a refit
+_LAST_REFIT = 5.0  # seconds for which a shutdown waits for a refit
+_FEWEST_HELD = 3  # ended runs in memory, for a disk that takes none
+_MOST_HELD_BYTES = 2**30  # beyond those
+_BYTES_A_VOXEL = 2500  # of the brain, that a run's analysis takes
 
 
 class NoSuchRun(InputError):
@@ -55,18 +75,27 @@ class Runs:
         state: SessionState,
         status: Status,
         visits: Visits,
+        alerts: ServiceAlerts,
         plugins: Sequence[Plugin] = (),
     ) -> None:
         self._data, self._library, self._state, self._status = data, library, state, status
         self._visits, self._plugins = visits, plugins
         self.open: dict[str, LiveRun] = {}
-        self.finaliser, self.checkpoints = Finaliser(data), Checkpoints(data.checkpoints)
+        self.closing: dict[str, LiveRun] = {}
+        self._alerts = alerts
+        self.finaliser = Finaliser(data, alerts)
+        self.checkpoints = Checkpoints(data.checkpoints)
         self.replayed = 0  # volumes read back from journals so far
         self._concurrent: set[str] = set()  # runs that a new one does not end
 
     @property
     def newest(self) -> LiveRun:
         return next(reversed(self.open.values()))
+
+    @property
+    def unsaved(self) -> dict[str, LiveRun]:
+        """The runs that are closing or saving, by id. Any thread may ask."""
+        return self.closing.copy() | self.finaliser.unsaved
 
     @property
     def identities(self) -> list[RunIdentity]:
@@ -100,7 +129,7 @@ class Runs:
     def snapshot(self, id: str) -> Snapshot:
         """A run by its id; "current" is the one on show. Any thread may ask. May read a folder."""
         id = (self._status.run_id or "") if id == CURRENT else id
-        live = self.open.get(id) or self.finaliser.unsaved.get(id)
+        live = self.open.get(id) or self.unsaved.get(id)
         if live is None and (folder := self._data.folder(id)):
             stamps = [(folder / name).stat().st_mtime_ns for name in (summary.FILE, layout.ALERTS)]
             return _read_saved(folder, *stamps)
@@ -130,32 +159,53 @@ class Runs:
             yield from live.alert(*problem)
 
     def end(self, live: LiveRun, reason: str, by_operator: bool = False) -> News:
-        if live.catch_up and not live.catch_up.is_refit:
-            yield from self.finish_catch_up(live)
-        # After any other reason, something is already waiting for us.
-        yield from self._last_refit(live, _LAST_REFIT if reason in ("run.end", "silence") else 0.0)
         yield from live.end(reason, by_operator)
-        self._visits.run_closed(live.run)
+        # A run is always in one of the places where readers look.
+        self.closing[live.run.id] = live
+        if live.is_level or live.journal.trouble:  # the plan must not wait for the disk
+            self._visits.run_closed(live.run)
         self._state.run_ended(live.identity)
         self._state.save()
-        # It enters the finaliser before it leaves here, so that readers always find it.
-        self.finaliser.save(live, keep=reason != "next run" and _may_go_on(live))
+        if live.is_level:
+            self._save(live)
         self._remove(live.run.id)
         yield live.state("ended", reason)
+        yield from self._make_room()
 
-    def finish_catch_up(self, live: LiveRun) -> list[Outbound]:
-        """Put a run's new design in use, if it has been given one."""
-        old, alerts = live.run, live.finish_catch_up()
-        if live.run is not old:
-            self._visits.run_opened(live.run)
-            self.checkpoints.renew(live.run.id)
-            self._show_oldest()
-        return alerts
+    def poll(self) -> News:
+        """Move on the runs that are being analysed again, and tell of those that were saved."""
+        for live in (*self.open.values(), *self.closing.values()):
+            live.refit_if_due()
+            if live.can_finish_catch_up():
+                yield from self._finish_catch_up(live)
+        for live in list(self.closing.values()):
+            yield from live.check_disk()
+            if live.is_level:
+                self._visits.run_closed(live.run)
+                self._save(live)
+        yield from self.finaliser.take_results()
+        for live in self.finaliser.take_given_up():
+            yield from self._lost(live)
+
+    def finish_closing(self) -> News:
+        """For a shutdown. It waits for a new design, but not long for a refit."""
+        until = monotonic() + _LAST_REFIT
+        for live in list(self.closing.values()):
+            while not (live.is_level or live.journal.trouble):
+                live.refit_if_due()
+                if live.can_finish_catch_up(0.1):
+                    yield from self._finish_catch_up(live)
+                elif monotonic() > until and not (live.catch_up and not live.catch_up.is_refit):
+                    break
+            if not live.is_level:
+                yield from live.give_up_catch_up()
+            self._visits.run_closed(live.run)
+            self._save(live)
 
     def resume(self, id: str, cause: str) -> News:
         """Open a run again, from memory if it is still there. If that fails, it is set aside."""
         try:
-            if kept := self.finaliser.take_back(id):
+            if kept := self.closing.pop(id, None) or self.finaliser.take_back(id):
                 found = Recovered(kept, [], [])
             else:
                 found = replay(self._data.reopen(id), self.checkpoints, self._plugins)
@@ -205,7 +255,7 @@ class Runs:
             self._visits.run_closed(live.run)
             yield live.state("failed", f"set aside: {error}")
         folder = self._data.set_aside(id)
-        yield Problem(
+        self._alerts.warn(
             "recovery",
             f"Run {id} could not go on ({error}), and is set aside in {folder}. "
             "`boldstream export` gets its volumes out.",
@@ -222,7 +272,7 @@ class Runs:
         """Let go of a saved run that can no longer go on, and of its checkpoint."""
         self.finaliser.release(_may_go_on)
         paused = (run.id for run in self._state.ended if run.resumable or run.may_be_paused)
-        self.checkpoints.keep_only({*self.open, *self.finaliser.unsaved, *paused})
+        self.checkpoints.keep_only({*self.open, *self.unsaved, *paused})
 
     def close_checkpoints(self) -> None:
         """Keep only those of runs that broke off, as nothing removes any until the next start."""
@@ -230,18 +280,40 @@ class Runs:
         self.checkpoints.keep_only({*self.open, *(run.id for run in ended if _broke_off(run))})
         self.checkpoints.close()
 
-    def _last_refit(self, live: LiveRun, seconds: float) -> News:
-        until = monotonic() + seconds
-        while live.needs_refit and monotonic() < until:
-            live.refit_if_due(is_last_chance=True)
-            if live.catch_up and live.catch_up.is_nearly_level(until - monotonic()):
-                yield from self.finish_catch_up(live)
-        if live.needs_refit:
-            yield from live.alert(
-                "setup",
-                "There was no time to fit the run again, so its maps lack the start of events that "
-                "were reported late. For exact maps, export the run and analyze it.",
-            )
+    def _finish_catch_up(self, live: LiveRun) -> list[Outbound]:
+        old = live.run
+        alerts = live.finish_catch_up()
+        if live.run is not old:
+            self._visits.run_opened(live.run)
+            self.checkpoints.renew(live.run.id)
+            if self._status.run is old:
+                self._status.show(live.run)
+        return alerts
+
+    def _save(self, live: LiveRun) -> None:
+        self.finaliser.save(live, keep=live.run.ended_by != "next run" and _may_go_on(live))
+        del self.closing[live.run.id]
+
+    def _make_room(self) -> News:
+        held = sorted(self.unsaved.values(), key=lambda live: live.run.started)
+        if not any(live.journal.trouble for live in held) and not self.finaliser.is_failing:
+            return
+        while sum(map(_bytes_of, held[:-_FEWEST_HELD])) > _MOST_HELD_BYTES:
+            live = held.pop(0)
+            if self.closing.pop(live.run.id, None) or self.finaliser.take_back(live.run.id):
+                live.close()
+                yield from self._lost(live)
+
+    def _lost(self, live: LiveRun) -> News:
+        run = live.run
+        self._state.forget(run.id)
+        self._visits.run_lost(run)
+        yield live.state("failed", "given up, as the disk would not take it")
+        self._alerts.warn(
+            "disk",
+            f"Run {run.id} is lost, as the disk would not take it, and it no longer counts for the "
+            "visit. Take its images from the scanner, or repeat it.",
+        )
 
     def _add(self, live: LiveRun, picked_by_plan: bool = False) -> None:
         self._visits.run_opened(live.run, picked_by_plan)
@@ -263,6 +335,11 @@ class Runs:
 
 def _may_go_on(live: LiveRun) -> bool:
     return live.identity.resumable or live.identity.may_be_paused
+
+
+def _bytes_of(live: LiveRun) -> int:
+    voxels = live.run.brain.lattice.count if live.run.brain else 0
+    return live.journal.waiting_bytes + _BYTES_A_VOXEL * voxels
 
 
 def _broke_off(run: RunIdentity) -> bool:

@@ -25,6 +25,7 @@ class SecondaryAnalyses:
     def __init__(self, snapshot: Callable[[str], Snapshot], changed: Callable[[], None]) -> None:
         self._snapshot, self._worker = snapshot, LatestJobWorker(changed)
         self._following: str | None = None
+        self._revisions: dict[str, int] = {}
         self._due = 0.0
         self._results: deque[Opinion | Connectivity] = deque()
 
@@ -51,10 +52,6 @@ class SecondaryAnalyses:
             with suppress(InputError):
                 self.network(run.id, run.index, pinned=True)
 
-    def forget(self, id: str) -> None:
-        """Drop the answers about a run whose design has changed."""
-        self._worker.keep(lambda key: key[0] != id)
-
     def take_results(self) -> list[Opinion | Connectivity]:
         """The answers about runs in progress that have come since the last call."""
         return [self._results.popleft() for _ in range(len(self._results))]
@@ -62,6 +59,8 @@ class SecondaryAnalyses:
     def opinion(
         self, id: str, index: int, contrast: str, detector: str, pinned: bool = False
     ) -> Opinion | None:
+        self._forget_if_revised(id)
+
         def job(runner: DetectorRunner) -> Opinion:
             found = runner.opinion(run := self._snapshot(id))
             if run.ended_by is None:
@@ -75,6 +74,7 @@ class SecondaryAnalyses:
 
     def network(self, id: str, index: int, pinned: bool = False) -> list[Connectivity] | None:
         """An empty list means that the run has too few regions or volumes."""
+        self._forget_if_revised(id)
 
         def job() -> list[Connectivity]:
             found = connectivity(run := self._snapshot(id))
@@ -86,6 +86,7 @@ class SecondaryAnalyses:
 
     def repeats(self, id: str, contrast: str, others: Sequence[str]) -> Repeats | None:
         """``others`` are finished runs that may be repeats of this one."""
+        self._forget_if_revised(id)
 
         def job() -> Repeats:
             return Repeats.of(self._snapshot(id), contrast, map(self._snapshot, others))
@@ -94,3 +95,10 @@ class SecondaryAnalyses:
 
     def close(self) -> None:
         self._worker.close()
+
+    def _forget_if_revised(self, id: str) -> None:
+        """Answers about a run that has since been analysed again are of no use."""
+        revision = self._snapshot(id).revision
+        if self._revisions.get(id, 0) != revision:
+            self._revisions[id] = revision
+            self._worker.keep(lambda key: key[0] != id)

@@ -4,26 +4,28 @@ import logging
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from time import perf_counter, time
+from itertools import chain
+from time import perf_counter
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.jobs import Jobs
 from boldstream.service.pipeline.run import Timing
 from boldstream.service.plugins.installed import Plugin
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.visit_plan import VisitPlan
-from boldstream.service.results.folder.reader import read_alerts
-from boldstream.service.session import matching, training
-from boldstream.service.session.announcements import OverdueCheck, Problem, announced_setup
-from boldstream.service.session.coregistration import CoregistrationWorker
-from boldstream.service.session.corrections import Change, Corrections
+from boldstream.service.runtime import steady_time
+from boldstream.service.session import matching
+from boldstream.service.session.alerting import ServiceAlerts
+from boldstream.service.session.announcements import OverdueCheck, announced_setup
 from boldstream.service.session.live_run import LiveRun
-from boldstream.service.session.localiser import RULE, LocaliserWorker
 from boldstream.service.session.markers import Markers
 from boldstream.service.session.matching import Match
-from boldstream.service.session.pooling import PoolingWorker
+from boldstream.service.session.needs import Needs
+from boldstream.service.session.needs.corrections import Corrections
+from boldstream.service.session.needs.need import Surroundings
 from boldstream.service.session.runs import Runs
 from boldstream.service.session.secondary import SecondaryAnalyses
-from boldstream.service.session.state import SessionState
+from boldstream.service.session.state import Change, SessionState
 from boldstream.service.session.status import Status
 from boldstream.service.session.syncer import Syncer
 from boldstream.service.session.visit.visits import Visits
@@ -74,19 +76,19 @@ class Session:
         self._data, self._sink, self._silence = data, publish, silence
         self.lock, self.library = threading.Lock(), library
         self.status, self.state = Status(), SessionState(data.state_file)
-        self.visits = Visits(data, self.state, plans)
-        self.runs = Runs(data, library, self.state, self.status, self.visits, plugins)
+        self.alerts = alerts = ServiceAlerts()
+        self._jobs = jobs = Jobs()
+        self.visits = Visits(data, self.state, plans, jobs, alerts)
+        self.runs = Runs(data, library, self.state, self.status, self.visits, alerts, plugins)
         self._syncer = Syncer(data, self.state, lambda: self._journals().values())
         self._is_synced: Callable[[], bool] = lambda: True
         self.state.journal_sizes, self.state.after_save = self._journal_sizes, self.sync
         self.secondary = SecondaryAnalyses(self.runs.snapshot, self.status.changed)
         self.markers = Markers(self.state, self.runs)
-        self._coregistration = CoregistrationWorker(self.visits)
-        self._localiser = LocaliserWorker(self.visits, self.state, self.runs.snapshot)
-        self._pooling = PoolingWorker(data)
-        self._training = training.TrainingWorker(self.visits, self.state, self.runs.snapshot)
-        self.corrections = Corrections(data, self.visits)
-        self._overdue = OverdueCheck(self.state, patience)
+        around = Surroundings(jobs, alerts, data, library, self.state, self.visits, self.runs)
+        self._needs = Needs(around)
+        self.corrections = self._needs.get(Corrections)
+        self._overdue = OverdueCheck(self.state, alerts, patience)
         self._odd: tuple[Volume, Stamp | None] | None = None
 
     def handle(
@@ -104,21 +106,26 @@ class Session:
                 self._finish(message.run)
             case Structural():
                 self._overdue.heard_scanner()
-                self._coregistration.offer(message, self.library)
             case Notice():
-                self._publish([Problem("source", message.message)])
+                self.alerts.warn("source", message.message)
+        self._needs.heard(message)
         self.state.note_sender(stamp)
         self._state_changed()
+        self._publish([])
         # After a power cut, the sender's next volume in the journal would pass for this too.
         senders = (sender for live in self.runs.open.values() for sender in live.identity.senders)
         if stamp and message.run in self.state.announced and stamp.sender in senders:
-            self._syncer.wait(self._is_synced)
+            self.wait_for_disk()
         return None
 
     def sync(self) -> Callable[[], bool]:
         """Have the messages so far brought onto the disk. The result tells when they are."""
         self._is_synced = is_synced = self._syncer.request()
         return is_synced
+
+    def wait_for_disk(self) -> None:
+        """Return once all that was done so far would survive a crash. It needs no lock."""
+        self._syncer.wait(self._is_synced)
 
     def _process(
         self, volume: Volume, arrived: float, stamp: Stamp | None, held_back: bool
@@ -135,7 +142,7 @@ class Session:
         timing = None
 
         # Journal: the volume is written while it is analysed, and no result goes out before that.
-        if is_first and stamp and self.runs.finaliser.unsaved:
+        if is_first and stamp and self.runs.unsaved:
             self._syncer.wait(earlier_are_synced)  # a run must not reach the disk before the last
         live.journal_volume(volume, arrived, stamp, held_back)
 
@@ -155,11 +162,11 @@ class Session:
             self._first_volume_journalled(live, volume)
         self._publish([*live.check_disk(), *live.check_pace()])
         self._publish(
-            self.markers.follow(live, volume, is_first, time() - perf_counter() + arrived)
+            self.markers.follow(live, volume, is_first, steady_time() - perf_counter() + arrived)
         )
 
         # Slow work is only asked for here. `tick` publishes what comes of it.
-        self._publish(self._poll_coregistration(live))
+        self._publish(self._needs.after_volume(live))
         if live.run is self.status.run:
             self.secondary.follow(live.run)
         self.runs.checkpoints.take_if_due(live)
@@ -167,16 +174,14 @@ class Session:
             raise InputError(f"volume {volume.index} came too late for the maps; it is journalled")
         return Outcome(reordered=reordered, timing=timing)
 
-    def _publish(self, results: Iterable[Outbound | Problem], of: LiveRun | None = None) -> None:
-        """Publish messages.
+    def _publish(self, results: Iterable[Outbound], of: LiveRun | None = None) -> None:
+        """Publish messages, and then the service's alerts that have come up.
 
         Results ``of`` a run wait for its journal, so that a recovery can make them again.
         """
-        for result in results:
+        for result in chain(results, self.alerts.take(self.status)):
             if of:
                 of.journal.wait()
-            if isinstance(result, Problem):
-                result = self.status.service_alert(*result)
             self._sink(result)
             self.status.observe(result)
 
@@ -194,71 +199,46 @@ class Session:
             except Exception as error:  # it would stop the service at every start
                 self._publish(self.runs.set_aside(id, error))
         self.visits.reconcile(self.runs.open)
-        self._syncer.wait(self.sync())
+        self.sync()
+        self.wait_for_disk()
         return due
 
     def tick(self) -> None:
         """Do what the passing of time calls for. Call it often while no message is waiting."""
         for live in list(self.runs.open.values()):
             try:
-                self._publish([*live.check_disk(), *self._poll_coregistration(live)])
+                self._publish([*live.check_disk(), *self._needs.after_volume(live)])
                 if live.gap_is_overdue:
                     self._publish(live.skip_gap(), live)
                 elif live.is_silent(self._silence):
                     self.end(live, "silence")
             except Exception as error:
                 self._publish(self.runs.set_aside(live.run.id, error))
-        if overdue := self._overdue.check():
-            self._publish([overdue])
+        self._overdue.check()
+        if self.state.is_behind and self._is_synced():
+            self.sync()
         self.runs.release_expired()
+        self._publish([])
 
     def publish_background(self) -> None:
-        """Publish what the visit, the saves and the secondary analyses have come up with."""
+        """Publish what the visit, the jobs and the saves have come up with."""
         try:
-            self._poll_catch_up()
-            self._poll_corrections()
+            self._publish(self.runs.poll())
             self.publish_visit()
+            self._jobs.sweep()
         finally:
-            self._publish([*self.secondary.take_results(), *self.runs.finaliser.take_results()])
+            self._publish(self.secondary.take_results())
 
     def publish_visit(self) -> None:
         self._publish(self.visits.poll([live.run for live in self.runs.open.values()]))
-        self._coregistration.update_visits()
-        self._poll_localisers()
-        self._poll_training()
-        self._pooling.forget_ended()
-        if self.runs.open:
-            live, saving = self.runs.newest, list(self.runs.finaliser.unsaved)
-            if (earlier := self.visits.earlier_runs(live.run)) is not None:
-                earlier = [id for id in earlier if id not in self.corrections.pending]
-                self._publish(self._pooling.poll(live, earlier, saving))
-
-    def _poll_catch_up(self) -> None:
-        for live in self.runs.open.values():
-            live.refit_if_due()
-            if live.catch_up and live.catch_up.is_nearly_level():
-                self._publish(self.runs.finish_catch_up(live))
-                self.secondary.forget(live.run.id)
-
-    def _poll_corrections(self) -> None:
-        for id in self.corrections.pending:
-            self.runs.close_for_good(id)
-        news = self.corrections.poll(self.runs.finaliser.unsaved)
-        for state in (each for each in news if isinstance(each, RunState)):
-            self.secondary.forget(state.id or "")
-            self.runs.finaliser.report_visit_of(state.id or "")
-        self._publish(news)
+        self._publish(self._needs.poll())
 
     def in_use(self) -> set[str]:
         """The ids of the runs and visits that may still be read or changed, and so must stay."""
-        runs = {*self.runs.open, *self.runs.finaliser.unsaved, *self.visits.run_ids()}
+        runs = {*self.runs.open, *self.runs.unsaved, *self.visits.run_ids()}
         runs.update(self.corrections.pending)
         recent = {run.id for run in self.state.ended if not run.stale}
         return {*runs, *recent, self.visits.current.id}
-
-    def alert(self, rule: str, message: str) -> None:
-        """Raise an alert that belongs to no run."""
-        self._publish([Problem(rule, message)])
 
     def refuse(self, run: str | None, index: int | None, reason: str) -> None:
         """Say that a message was turned down."""
@@ -285,23 +265,22 @@ class Session:
         if live := self.runs.open.get(id):
             live.correct(change.as_record(live.coming_setup))
         else:
-            self.corrections.ask(id, change, self.runs.finaliser.unsaved)
+            self.corrections.ask(id, change)
         self.status.changed()
 
     def pool_again(self, id: str) -> None:
         """After the operator has changed whether a run counts, remake the pooled maps."""
         self.corrections.pool_again(self.visits.current, id)
 
-    def acknowledge(self, alert: str) -> bool:
-        """Acknowledge an alert, or return False if there is no such alert."""
+    def acknowledge(self, alert: str, is_saved: bool = False) -> bool:
+        """Acknowledge an alert that is open or ``is_saved``; else return False."""
         id, _, number = alert.rpartition(":")
-        if live := self.runs.open.get(id):
+        if live := self.runs.open.get(id) or self.runs.closing.get(id):
             if known := any(each.id == alert for each in live.run.alerts):
                 self._publish(live.acknowledge(int(number)))
             return known
         closed = self.status.acknowledged(lambda each: each.id == alert)
-        folder = self._data.folder(id)
-        if not (closed or (folder and any(each.id == alert for each in read_alerts(folder)))):
+        if not (closed or is_saved):
             return False
         self.runs.finaliser.acknowledge(id, alert)
         self._publish(closed)
@@ -310,24 +289,24 @@ class Session:
     def close(self) -> None:
         """End and save the runs in progress. This takes the lock itself."""
         self.secondary.close()
-        self._pooling.close()
-        self._localiser.close()
-        self._training.close()
         with self.lock:
             for live in list(self.runs.open.values()):
                 try:
                     self.end(live, "shutdown")
                 except Exception:  # its journal stays, for the next start
                     log.exception("could not end run %r", live.run.name)
+            self._publish(self.runs.finish_closing())
         self.runs.finaliser.close()
         with self.lock:
-            self.publish_background()
+            self._publish(self.runs.poll())
+            self.publish_visit()
             self.visits.close()
+            self._jobs.close()
         self.runs.close_checkpoints()
         self._syncer.close()
 
     def _journals(self) -> dict[str, JournalWriter]:
-        unsaved = self.runs.open.copy() | self.runs.finaliser.unsaved
+        unsaved = self.runs.open.copy() | self.runs.unsaved
         return {id: live.journal for id, live in unsaved.items()}
 
     def _journal_sizes(self) -> dict[str, int]:
@@ -381,43 +360,10 @@ class Session:
         return rest
 
     def _first_volume_journalled(self, live: LiveRun, first: Volume) -> None:
-        self._publish(live.check_space(first))
-        self._publish(self.status.acknowledged(lambda alert: alert.rule == "no_volumes"))
+        self._overdue.run_began()
         if live.run.is_bold:
             self.state.run_began(first.run)
             self._state_changed()
-
-    def _poll_coregistration(self, live: LiveRun) -> list[Outbound]:
-        try:
-            return [] if live.failure else self._coregistration.poll(live)
-        except Exception as error:
-            return live.fail(error)
-
-    def _poll_localisers(self) -> None:
-        for live in self.runs.open.values():
-            try:
-                self._publish([] if live.failure else self._localiser.poll(live))
-            except Exception as error:
-                self._publish(live.fail(error))
-        self._forewarn(RULE, self._localiser.warnings(self.library))
-
-    def _poll_training(self) -> None:
-        library, saving = self.library, list(self.runs.finaliser.unsaved)
-        for live in self.runs.open.values():
-            self._publish(self._training.poll(live, saving))
-        warnings = self._training.warnings(library, self._localiser.coming, saving)
-        self._forewarn(training.RULE, warnings)
-
-    def _forewarn(self, rule: str, warnings: tuple[list[str], set[str]] | None) -> None:
-        """Raise the new warnings about runs to come, and close those that no longer stand."""
-        if warnings:
-            new, standing = warnings
-            self._publish(Problem(rule, message) for message in new)
-            self._publish(
-                self.status.acknowledged(
-                    lambda a: a.rule == rule and a.run is None and a.message not in standing
-                )
-            )
 
     def _announce(self, start: RunStart) -> None:
         self.library.announced(start, None, None)  # refuses what cannot work
@@ -433,7 +379,8 @@ class Session:
         setup, problems = announced_setup(
             announcement, run.series_name, self.state, self.library, planned
         )
-        self._publish(problems)
+        for problem in problems:
+            self._publish(live.alert(*problem))
         if setup != run.setup:
             message = "The run was announced after its first volume, so that had no effect."
             try:

@@ -11,12 +11,16 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
+from boldstream.algorithms.glm.design import shifted
+from boldstream.service import runtime
+from boldstream.service.protocols.correction import Correction
+from boldstream.service.protocols.setup import Setup
 from boldstream.service.session.matching import RunIdentity
 from boldstream.service.storage.data_folder import finished_folder
 from boldstream.service.storage.journal import records
-from boldstream.service.storage.journal.writer import sync
 from boldstream.service.storage.visit_record import RunRecord
 from boldstream.streaming import Event, RunStart, RunUpdate
+from boldstream.streaming.files.atomic import write_whole
 from boldstream.streaming.messages import checks
 from boldstream.streaming.transport.delivery import Stamp
 
@@ -37,32 +41,75 @@ class Announcement(Struct):
 
 
 class PulseClock(Struct):
-    """When a run's volume 0 began, by the wall clock; a guess until a pulse has ``fixed`` it."""
+    """When a run's volume 0 began; a guess until a pulse has ``fixed`` it.
+
+    ``offset`` is that of `Reports`, as of that pulse.
+    """
 
     run: str
     tr: float
     zero: float
     fixed: bool = False
     last_pulse: float | None = None
+    offset: float | None = None
 
 
 class TimedMarker(Struct):
-    """A marker, whose event has its onset by the wall clock."""
+    """A marker, whose event has its onset by our clock. ``is_timed`` if it brought a time."""
 
     event: Event
     block: Literal["begin", "end"] | None
+    is_timed: bool = False
 
 
 class Reports(Struct):
     """The latest run's clock, and the pulses and markers whose run is not known yet.
 
-    A pulse is a time and a volume's number. ``offset`` takes the reporter's clock to the wall's.
+    A pulse is a time and a volume's number. ``offset`` takes the reporter's clock to ours,
+    which is `steady_time`.
     """
 
     clock: PulseClock | None = None
     offset: float | None = None
     pulses: list[tuple[float, int]] = []
     markers: list[TimedMarker] = []
+    boot: str | None = None  # these two are those of the process that noted the times
+    origin: float = 0.0
+
+    def take_up(self) -> None:
+        """Put the times on this process's clock. The wall's may have stepped since the last."""
+        step = runtime.ORIGIN - self.origin if self.boot and self.boot == runtime.boot_id() else 0.0
+        self.boot = runtime.boot_id()
+        self.origin = runtime.ORIGIN
+        self.offset = _moved(self.offset, step)
+        self.pulses = [(at + step, volume) for at, volume in self.pulses]
+        for marker in self.markers:
+            (marker.event,) = shifted([marker.event], step)
+        if clock := self.clock:
+            clock.zero += step
+            clock.last_pulse = _moved(clock.last_pulse, step)
+            clock.offset = _moved(clock.offset, step)
+
+
+def _moved(time: float | None, step: float) -> float | None:
+    return None if time is None else time + step
+
+
+class Change(Struct, frozen=True):
+    """A correction that is asked for. None stays as it is; another ``setup`` starts uncorrected."""
+
+    shift_s: float | None = None
+    ignore: tuple[tuple[float, float], ...] | None = None
+    setup: Setup | None = None
+
+    def as_record(self, present: Setup) -> records.Corrected:
+        made = Correction() if self.setup else present.correction
+        shift_s = made.shift_s if self.shift_s is None else self.shift_s
+        ignore = made.ignore if self.ignore is None else self.ignore
+        setup = self.setup
+        if setup:
+            setup = setup.overridden(tr=setup.protocol.tr or present.protocol.tr)
+        return records.Corrected(Correction(shift_s, ignore), setup)
 
 
 class _Stored(Struct):
@@ -73,14 +120,16 @@ class _Stored(Struct):
     unplaced: list[RunRecord] = []
     reports: Reports = msgspec.field(default_factory=Reports)
     journals: dict[str, int] = {}  # the size of each unsaved run's journal at the time
+    changes: list[tuple[str, Change]] = []
 
 
 class SessionState:
     """The announcements, the operator's choice and the recent runs.
 
-    Kept in a file, so that a restart forgets none of it. Call `save` after a change.
+    Kept in a file, so that a restart forgets none of it. Call `save` after a change, and the
+    `Syncer` does the rest.
 
-    `save` does not wait for the disk, so a power cut can tear the file, or keep it and lose the
+    `write` does not wait for the disk, so a power cut can tear the file, or keep it and lose the
     volumes that it counts on. The copy that `sync` made is then used instead.
     """
 
@@ -88,36 +137,39 @@ class SessionState:
         self._path, self._copy = path, path.with_suffix(".synced")
         self.journal_sizes: Callable[[], dict[str, int]] = dict
         self.after_save: Callable[[], object] = lambda: None
-        self._stored, self.content, self._synced = _Stored(), b"", b""
+        self._stored = _Stored()
+        self.content = self._written = self._synced = b""
+        self.is_behind = False  # the disk did not take the last content
         if not self._load(path) or self._is_ahead_of_journals():
             self._load(self._copy)
             if self.content:
-                self._write()
+                self.write(self.content)
+        self.reports.take_up()
 
     def save(self) -> None:
         self._stored.journals = self.journal_sizes()
         self.content = msgspec.json.encode(self._stored)
-        self._write()
         self.after_save()
 
     def sync(self, content: bytes) -> None:
         """Make a ``content`` survive a power cut, once the journals have been synced."""
         if content != self._synced:
-            draft = self._path.with_suffix(".syncing")
-            with suppress(OSError):  # `save` and the journals report a failing disk
-                draft.write_bytes(content)
-                sync(draft)
-                draft.replace(self._copy)
+            with suppress(OSError):  # `write` and the journals report a failing disk
+                write_whole(self._copy, content)
                 self._synced = content
-                sync(draft.parent)
 
-    def _write(self) -> None:
-        draft = self._path.with_suffix(".new")
+    def write(self, content: bytes) -> None:
+        """Make a ``content`` survive the end of this process."""
+        if content == self._written:
+            return
         try:
-            draft.write_bytes(self.content)
-            draft.replace(self._path)
+            write_whole(self._path, content, durable=False)
+            self._written = content
+            self.is_behind = False
         except OSError as error:
-            log.warning("%s cannot be written: %s", self._path, error.strerror)
+            if not self.is_behind:
+                log.warning("%s cannot be written: %s", self._path, error.strerror)
+            self.is_behind = True
 
     def _load(self, path: Path) -> bool:
         self._stored, self.content = _Stored(), b""
@@ -165,6 +217,11 @@ class SessionState:
     def unplaced(self) -> list[RunRecord]:
         """The runs whose visit is not known yet, oldest first."""
         return self._stored.unplaced
+
+    @property
+    def changes(self) -> list[tuple[str, Change]]:
+        """The ids of the saved runs that are to be made again, and how; in the order asked."""
+        return self._stored.changes
 
     @property
     def reports(self) -> Reports:

@@ -2,11 +2,12 @@
 
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from itertools import count
 
 from msgspec.structs import replace
 
+from boldstream.service.inputs.file_names import readable
 from boldstream.service.pipeline.run import Run
 from boldstream.streaming import Alert, Feedback, Outbound, Quality, RunState, Visit
 
@@ -28,6 +29,7 @@ class Status:
         self._ids = map(f".service-{secrets.token_hex(3)}:{{}}".format, count(1))
         self._listeners: list[Callable[[], None]] = []
         self.ready = False
+        self.dead_threads: list[str] = []  # their names
         self.run: Run | None = None  # until it is saved
         self.run_id: str | None = None
         self.saved = 0  # runs so far
@@ -75,10 +77,16 @@ class Status:
 
     def service_alert(self, rule: str, message: str) -> Alert:
         """An alert to publish that belongs to no run. A repeat of an open one only counts up."""
+        message = readable(message)  # it may name a file
         for alert in self._open.values():
             if alert.run is None and alert.message == message:
                 return replace(alert, count=alert.count + 1)
         return Alert(None, None, next(self._ids), rule, "warn", message)
+
+    def withdrawn(self, rule: str, messages: Collection[str]) -> list[Alert]:
+        """The messages to publish in order to close these alerts of the service."""
+        gone = {(None, rule, readable(message)) for message in messages}
+        return self.acknowledged(lambda alert: (alert.run, alert.rule, alert.message) in gone)
 
     def acknowledged(self, which: Callable[[Alert], bool]) -> list[Alert]:
         """The messages to publish in order to close these open alerts."""

@@ -13,7 +13,7 @@ _PATIENCE = 10.0  # seconds, for the folders and the state; a journal has its ow
 
 
 class Syncer:
-    """Syncs the journals and then the session's state, on a thread of its own.
+    """Writes the session's state, and syncs the journals and then it, on a thread of its own.
 
     A disk that fails or does not answer is not waited for, so that the maps go on.
     """
@@ -62,6 +62,9 @@ class Syncer:
                     return
                 number, content = self._asked, self._content
                 journals, self._unsynced = self._unsynced, set()
+            self._busy_since = monotonic()
+            self._state.write(content)
+            self._busy_since = math.inf
             while journals:
                 journals.pop().wait_for_sync()
             self._busy_since = monotonic()

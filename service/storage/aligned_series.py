@@ -6,9 +6,9 @@ its difference from the reference, in units of 0.01% of the reference's median.
 
 import logging
 import os
-import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from boldstream.algorithms.core.arrays import F32, Ints
 from boldstream.algorithms.core.jit import kernel
+from boldstream.service.storage.open_files import OpenFile
 
 log = logging.getLogger(__name__)
 
@@ -30,45 +31,58 @@ class AlignedSeries:
 
     ``reference`` has the brain's voxels, scaled to a median of 1000.
 
-    The file stays open, so that readers on other threads can outlive its folder's renaming.
+    Readers on other threads can outlive the renaming of its folder.
     """
 
     def __init__(self, reference: F32, lost: Iterable[int] = ()) -> None:
         self.reference = reference
         self.rows = 0
         self.lost = set(lost)
-        self._file: int | None = None
+        self._file: OpenFile | None = None
 
     def open(self, path: Path, flags: int = os.O_RDONLY) -> Self:
-        self._file = os.open(path, flags, 0o666)
-        weakref.finalize(self, os.close, self._file)
-        self.rows = os.fstat(self._file).st_size // (2 * len(self.reference))
+        file = OpenFile(path, flags)
+        with file.use() as descriptor:
+            self.rows = os.fstat(descriptor).st_size // (2 * len(self.reference))
+        self._file = file
         return self
 
     def volume(self, index: int) -> F32:
         row = np.zeros(len(self.reference), "<i2")
-        if self._file is not None:
-            os.preadv(self._file, [row.data], index * row.nbytes)
+        with self._reading() as file:
+            if file is not None:
+                os.preadv(file, [row.data], index * row.nbytes)
         return self.reference + np.float32(_UNIT) * row.astype(np.float32)
 
     def block(self, indices: Ints, voxels: slice) -> F32:
         """``[volume, voxel]`` for a range of the voxels."""
         reference = self.reference[voxels]
         rows = np.zeros((len(indices), len(reference)), "<i2")
-        for row, index in zip(rows, indices.tolist(), strict=True):
-            if self._file is not None:
-                os.preadv(self._file, [row.data], 2 * (index * len(self.reference) + voxels.start))
+        with self._reading() as file:
+            for row, index in zip(rows, indices.tolist(), strict=True):
+                if file is not None:
+                    os.preadv(file, [row.data], 2 * (index * len(self.reference) + voxels.start))
         return reference + np.float32(_UNIT) * rows.astype(np.float32)
 
     def mean(self, voxels: Ints, indices: Ints) -> F32:
         """The mean of some voxels, given in rising order, at each of these volumes."""
         span = np.zeros(voxels[-1] - voxels[0] + 1, "<i2")
         within, totals = voxels - voxels[0], np.zeros(len(indices), np.float32)
-        for row, index in enumerate(indices.tolist()):
-            place = 2 * (index * len(self.reference) + int(voxels[0]))
-            if self._file is not None and os.preadv(self._file, [span.data], place) == span.nbytes:
-                totals[row] = span[within].sum()
+        with self._reading() as file:
+            for row, index in enumerate(indices.tolist()):
+                place = 2 * (index * len(self.reference) + int(voxels[0]))
+                if file is not None and os.preadv(file, [span.data], place) == span.nbytes:
+                    totals[row] = span[within].sum()
         return np.float32(self.reference[voxels].mean()) + totals * np.float32(_UNIT / len(voxels))
+
+    @contextmanager
+    def _reading(self) -> Iterator[int | None]:
+        """The file's descriptor; None if there is no file."""
+        if self._file is None:
+            yield None
+            return
+        with self._file.use() as descriptor:
+            yield descriptor
 
 
 class AlignedSeriesWriter(AlignedSeries):
@@ -94,7 +108,8 @@ class AlignedSeriesWriter(AlignedSeries):
         """Bring the rows so far onto the disk. False if any is lost."""
         self.flush()
         if self._file is not None:
-            os.fsync(self._file)
+            with self._file.use() as file:
+                os.fsync(file)
         return not self.lost
 
     def go_on_after(self, index: int) -> bool:
@@ -108,6 +123,7 @@ class AlignedSeriesWriter(AlignedSeries):
         self.flush()
         if self._file is not None:
             self._path.replace(path)
+            self._file.path = path.resolve()
         self._path = path
 
     def close(self) -> None:
@@ -120,8 +136,9 @@ class AlignedSeriesWriter(AlignedSeries):
                 self._path.parent.mkdir(parents=True, exist_ok=True)
                 self.open(self._path, os.O_RDWR | os.O_CREAT)
             assert self._file is not None
-            if os.pwrite(self._file, row.data, index * row.nbytes) < row.nbytes:
-                self.lost.add(index)
+            with self._file.use() as file:
+                if os.pwrite(file, row.data, index * row.nbytes) < row.nbytes:
+                    self.lost.add(index)
         except Exception as error:
             # A failing disk has its own alert, and anything else is a fault of ours.
             if not isinstance(error, OSError):

@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numba
 import numpy as np
@@ -15,6 +14,7 @@ import scipy
 from numpy.typing import NDArray
 
 from boldstream.algorithms.core.jit import cache_folder
+from boldstream.streaming.files.atomic import replacing
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -59,15 +59,12 @@ class CachedArrays:
         return Path(folder, f"{self._name}-{code_version()[:16]}.npz") if folder else None
 
     def _write(self, path: Path, arrays: Arrays) -> bool:
-        part = path.with_suffix(f".{uuid4().hex}.npz")
         try:
             for old in path.parent.glob(f"{self._name}-*.npz"):
                 if not old.name.startswith(path.stem):
                     old.unlink(missing_ok=True)
-            np.savez(part, allow_pickle=False, **arrays)
-            part.replace(path)
+            with replacing(path, durable=False) as draft:
+                np.savez(draft, allow_pickle=False, **arrays)
         except OSError:
-            with suppress(OSError):
-                part.unlink()
             return False
         return True

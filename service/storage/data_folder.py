@@ -1,5 +1,6 @@
 """The data folder: a folder for each run, which appears under its name once it is whole."""
 
+import errno
 import fcntl
 import os
 import shutil
@@ -8,13 +9,21 @@ from contextlib import suppress
 from pathlib import Path
 
 from boldstream.algorithms.errors import InputError
+from boldstream.service.inputs.file_names import readable
 from boldstream.service.storage import summary
 from boldstream.service.storage.journal import records
 from boldstream.service.storage.journal.reader import ends_before_first_volume
-from boldstream.service.storage.journal.writer import sync
 from boldstream.service.storage.layout import file_name, unused
+from boldstream.service.storage.open_files import move_folder
+from boldstream.streaming.files.atomic import sync, sync_names, write_whole
 
 CURRENT = "current"  # in the API, stands for the run in progress
+_TRIAL = ".trial"
+
+
+def has_unfinished(root: Path) -> bool:
+    """Whether a crash has left a run in this data folder."""
+    return any(root.glob(f".active/*/{records.FILE}"))
 
 
 def finished_folder(workspace: Path, id: str) -> Path:
@@ -30,6 +39,8 @@ class DataFolder:
 
     def __init__(self, root: Path) -> None:
         self.root = root.resolve()
+        if readable(str(self.root)) != str(self.root):
+            raise InputError(f"the name of {readable(str(root))} is not UTF-8; rename the folder")
         self._active = self.root / ".active"
         self.state_file = self._active / ".agenda.json"
         self.checkpoints = self._active / ".checkpoints"
@@ -42,13 +53,14 @@ class DataFolder:
             ) from None
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+        except (BlockingIOError, PermissionError):  # a share refuses a lock with the second
             self.close()
             raise InputError(
                 f"the data folder {root} is in use by another boldstream; give another --data-dir"
             ) from None
         except OSError:
             pass  # a share that has no locks
+        self._try_out(root)
         self._given = {CURRENT}
         self._unsynced = {self._active, *self._active.parents}  # any of them may be new
 
@@ -91,17 +103,15 @@ class DataFolder:
 
     def finish(self, id: str) -> Path:
         """Move a run's folder to the finished runs."""
-        return self.workspace(id).rename(self.root / id)
+        return move_folder(self.workspace(id), self.root / id)
 
     def sync_names(self) -> None:
-        with suppress(OSError):  # not every file system can
-            sync(self.root)
+        sync_names(self.root)
 
     def sync_moves(self) -> None:
         """Make the data folder itself, and the moves of `reopen`, survive a power cut."""
         while self._unsynced:
-            with suppress(OSError):
-                sync(self._unsynced.pop())
+            sync_names(self._unsynced.pop())
 
     def secure_unfinished(self) -> None:
         """Sync the journals that a crash left, and remove those that had no volume yet."""
@@ -118,7 +128,7 @@ class DataFolder:
 
     def reopen(self, id: str) -> Path:
         if not self.workspace(id).exists():
-            (self.root / id).rename(self.workspace(id))
+            move_folder(self.root / id, self.workspace(id))
             self._unsynced.update((self.root, self._active))
         return self.workspace(id)
 
@@ -146,6 +156,27 @@ class DataFolder:
             return shutil.disk_usage(self.root).free
         except OSError:
             return 0
+
+    def _try_out(self, given: Path) -> None:
+        """Do what saving a run does, so that a folder which cannot fails now, and not then."""
+        first, second = self._active / _TRIAL, self.root / _TRIAL
+        try:
+            for folder in (first, second):
+                shutil.rmtree(folder, ignore_errors=True)
+            first.mkdir()
+            write_whole(first / "file", b"", durable=False)
+            first.rename(second)
+        except OSError as error:
+            # A full disk has its own alert, and a crashed run must still be recovered.
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                self.close()
+                raise InputError(
+                    f"runs cannot be saved in the data folder {given} ({error.strerror}); "
+                    "give another --data-dir"
+                ) from None
+        finally:
+            for folder in (first, second):
+                shutil.rmtree(folder, ignore_errors=True)
 
     def _taken(self, id: str) -> bool:
         return id in self._given or any(os.path.lexists(d / id) for d in (self.root, self._active))

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming import Volume
+from boldstream.streaming.files.atomic import replacing
 
 
 def check_image_name(path: Path) -> None:
@@ -41,23 +42,24 @@ def write_series(
     header.set_dim_info(phase=first.phase_axis, slice=first.slice_axis)
     header.set_slope_inter(*((first.slope, first.intercept) if as_stored else (1, 0)))
     size = first.data.size * header.get_data_dtype().itemsize
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".unfinished-") as folder:
-        plain, packed = Path(folder, "plain"), Path(folder, "packed")
-        with plain.open("wb") as file:
-            header.write_to(file)
-            start = header.get_data_offset()
-            file.truncate(start + count * size)
-            for volume in volumes:
-                file.seek(start + volume.index * size)
-                file.write(
-                    (volume.data.astype(kind) if as_stored else volume.as_float32()).tobytes("F")
-                )
-        if path.suffix.lower() != ".gz":
-            plain.replace(path)
-            return
-        with plain.open("rb") as source, gzip.open(packed, "wb", compresslevel=1) as target:
-            shutil.copyfileobj(source, target)
-        packed.replace(path)
+    is_packed = path.suffix.lower() == ".gz"
+    with (
+        replacing(path, durable=False) as draft,
+        tempfile.TemporaryFile(dir=path.parent) if is_packed else draft.open("wb") as file,
+    ):
+        header.write_to(file)
+        start = header.get_data_offset()
+        file.truncate(start + count * size)
+        for volume in volumes:
+            file.seek(start + volume.index * size)
+            file.write(
+                (volume.data.astype(kind) if as_stored else volume.as_float32()).tobytes("F")
+            )
+        if is_packed:
+            file.seek(0)
+            # The draft's name must not get into the archive's header.
+            with draft.open("wb") as raw, gzip.GzipFile("", "wb", 1, raw) as packed:
+                shutil.copyfileobj(file, packed)
 
 
 def sidecar(first: Volume, tr: float) -> dict[str, Any]:

@@ -8,9 +8,10 @@ from pathlib import Path
 
 from boldstream.service.storage import aligned_series
 from boldstream.service.storage.journal import records
-from boldstream.service.storage.journal.writer import sync
 from boldstream.service.storage.layout import ORIGINAL
+from boldstream.service.storage.open_files import move_folder
 from boldstream.service.storage.summary import read_summary
+from boldstream.streaming.files.atomic import sync, sync_names
 
 _NEW, _OLD = ".remade", ".replaced"  # in the data folder
 _LARGE = (records.FILE, aligned_series.FILE)  # the new folder has these too
@@ -52,14 +53,13 @@ class Replacement:
     def finish(self) -> Path:
         """Put the new folder in the old one's place."""
         self._aside.parent.mkdir(exist_ok=True)
-        self.old.rename(self._aside)
+        move_folder(self.old, self._aside)
         try:
-            self._new.rename(self.old)
+            move_folder(self._new, self.old)
         except OSError:
-            self._aside.rename(self.old)
+            move_folder(self._aside, self.old)
             raise
-        with suppress(OSError):  # not every file system can
-            sync(self.old.parent)
+        sync_names(self.old.parent)
         shutil.rmtree(self._aside, ignore_errors=True)
         return self.old
 

@@ -9,8 +9,8 @@ from msgspec import Struct
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.protocols.setup import StoredMask
-from boldstream.service.storage.journal.writer import sync
 from boldstream.service.storage.summary import RunVerdict, read_summary
+from boldstream.streaming.files.atomic import sync_names, write_whole
 from boldstream.streaming.messages.series_kinds import BOLD
 
 FORMAT = 2
@@ -60,6 +60,7 @@ class RunRecord(Struct, kw_only=True):
     found: Findings | None = None  # None for a run without a task
     pooled: Findings | None = None  # of this run together with those in ``after``
     after: list[str] = []
+    revision: int = 0  # how often it has been analysed again
     unplaced: list[str] = []  # the protocol's regions that were never placed
     verdict: RunVerdict | None = None  # once it has ended; format 1 has none of these
     doubt: str | None = None  # why its maps may be wrong
@@ -132,13 +133,8 @@ class VisitRecord(Struct, kw_only=True):
 def write_visit(folder: Path, text: bytes) -> None:
     """Replace a visit.json with this encoded record, so that a power cut leaves one whole."""
     folder.mkdir(parents=True, exist_ok=True)
-    draft = folder / f".{FILE}"
-    draft.write_bytes(msgspec.json.format(text) + b"\n")
-    sync(draft)
-    draft.replace(folder / FILE)
-    for each in (folder, *folder.parents[:2]):
-        with suppress(OSError):  # not every file system can
-            sync(each)
+    write_whole(folder / FILE, msgspec.json.format(text) + b"\n")
+    sync_names(*folder.parents[:2])
 
 
 def read_visit(folder: Path) -> VisitRecord:

@@ -13,7 +13,6 @@ import msgspec
 
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
-from boldstream.service.storage.journal.writer import sync
 from boldstream.service.storage.layout import unused
 from boldstream.service.storage.nifti import write_image
 from boldstream.service.storage.visit_record import (
@@ -24,6 +23,7 @@ from boldstream.service.storage.visit_record import (
     visit_folders,
     write_visit,
 )
+from boldstream.streaming.files.atomic import replacing
 
 log = logging.getLogger(__name__)
 
@@ -52,18 +52,22 @@ class VisitStore:
         self._given.add(id)
         return id
 
-    def recent(self, count: int) -> list[VisitRecord]:
-        """The visits that were written last and can be read, oldest first."""
+    def recent(self, count: int) -> tuple[list[VisitRecord], str | None]:
+        """The visits that were written last and can be read, oldest first; and why not the last."""
         folders = visit_folders(self._data_folder)[::-1]
         folders.sort(key=lambda folder: (folder / FILE).stat().st_mtime_ns)
         visits = []
+        fault = None
         for folder in folders[-count:]:
+            fault = None
             try:
                 if (visit := read_visit(folder)).id == folder.name:
                     visits.append(visit)
             except InputError as error:
                 log.warning("%s", error)
-        return sorted(visits, key=lambda visit: (visit.ended is None, visit.started, visit.id))
+                fault = str(error)
+        visits.sort(key=lambda visit: (visit.ended is None, visit.started, visit.id))
+        return visits, fault
 
     def save(self, visit: VisitRecord) -> None:
         self._latest = self._thread.submit(self._write, {visit.id: msgspec.json.encode(visit)})
@@ -82,9 +86,8 @@ class VisitStore:
             folder = self.folder(id)
             try:
                 folder.mkdir(parents=True, exist_ok=True)
-                write_image(draft := folder / ".T1w.nii.gz", brain.data, brain.affine)
-                sync(draft)
-                draft.replace(folder / name)
+                with replacing(folder / name) as draft:
+                    write_image(draft, brain.data, brain.affine)
             except OSError as error:
                 log.warning("the T1 is not stored, and a restart will forget it: %s", error)
 

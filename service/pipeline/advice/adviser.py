@@ -15,7 +15,7 @@ from boldstream.service.pipeline.advice.on_the_design import Advice, DesignAdvis
 from boldstream.service.pipeline.advice.variables import VariableSource
 from boldstream.service.protocols.rules.conditions import Condition, Variables
 from boldstream.service.protocols.rules.rule import ACTIONS, Rule, in_force
-from boldstream.service.protocols.rules.variables import fill
+from boldstream.service.protocols.rules.variables import OF_IMAGES, fill
 from boldstream.streaming import Quality
 
 _UNCONFIRMED = {"expected_undecided": "undecided", "expected_ruled_out": "ruled out"}
@@ -44,6 +44,18 @@ class Trigger:
         self._streak = 0
         self._armed = True
         self._fired = -math.inf
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether it fires only once, and has."""
+        return bool(self.rule.once) and not self._armed
+
+    @property
+    def needs_a_design(self) -> bool:
+        return any(name[0] not in OF_IMAGES for name in self.when.names)
+
+    def disarm(self) -> None:
+        self._armed = False
 
     def fires(self, variables: Variables, seconds: float, allowed: bool = True) -> bool:
         """Take the next volume's variables. While not ``allowed``, the rule waits."""
@@ -77,6 +89,21 @@ class Adviser:
     @property
     def rules(self) -> list[str]:
         return [*self._triggers, *on_the_design.RULES]
+
+    def take_over(self, old: "Adviser", is_refit: bool) -> set[str]:
+        """Go on after the adviser of another analysis. Gives the rules whose alerts stand."""
+        standing = set()
+        for name, trigger in self._triggers.items():
+            before = old._triggers.get(name)
+            if before is None or before.rule != trigger.rule:
+                continue
+            # Programs have acted on a rule that fires once, and must not be told a second time.
+            if before.is_spent and (is_refit or not trigger.needs_a_design):
+                trigger.disarm()
+                standing.add(name)
+            elif not (trigger.needs_a_design or trigger.is_spent):
+                standing.add(name)
+        return standing
 
     def advise(self, quality: Quality) -> Iterator[Advice]:
         pipeline, plan = self._pipeline, self._pipeline.plan

@@ -11,6 +11,7 @@ from boldstream.algorithms.anatomy.atlas import MAX_STRUCTURES, Atlas, Example, 
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
 from boldstream.service.protocols.structures import STRUCTURES
+from boldstream.streaming.files.atomic import replacing
 from boldstream.streaming.files.images import read_image
 from boldstream.streaming.files.text import unreadable
 
@@ -60,8 +61,7 @@ def build(folders: Sequence[Path], advance: Callable[[int], None]) -> Atlas:
 
 def write_atlas(path: Path, atlas: Atlas) -> None:
     whole, middle = atlas.space.whole, atlas.space.middle
-    draft = path.with_name(f".{path.name}.unfinished")
-    with draft.open("wb") as file:
+    with replacing(path) as draft, draft.open("wb") as file:
         np.savez_compressed(
             file,
             format=FORMAT,
@@ -73,7 +73,6 @@ def write_atlas(path: Path, atlas: Atlas) -> None:
             templates=atlas.templates,
             cuts=atlas.cuts,
         )
-    draft.replace(path)
 
 
 def read_atlas(path: Path) -> Atlas:

@@ -123,13 +123,13 @@ def coregistration_job(
     """The slow work for a run's reference and mask. ``sent`` gives the scanner's T1, if any."""
 
     def subject() -> Subject | None:
-        if (name := setup.files.get("t1")) is None or (sent and not Path(name).exists()):
+        if (path := setup.file("t1")) is None or (sent and not path.exists()):
             return sent() if sent else None
-        return _from_file(name, Path(name).stat().st_mtime_ns if Path(name).exists() else 0)
+        return _from_file(path, path.stat().st_mtime_ns if path.exists() else 0)
 
     return partial(coregister_run, setup, epi, brain, subject, fit or TemplateFit(epi, brain))
 
 
 @lru_cache(1)
-def _from_file(name: str, _modified: int) -> Subject:
-    return Subject(Image(*read_image(name)))
+def _from_file(path: Path, _modified: int) -> Subject:
+    return Subject(Image(*read_image(path)))

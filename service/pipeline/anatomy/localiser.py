@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from boldstream.algorithms.core.arrays import F64, Bools
-from boldstream.algorithms.core.resampling import Image, inverse
+from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.between_runs import align
 from boldstream.service.inputs.settings import require
@@ -86,7 +86,7 @@ def carry(
 ) -> dict[str, tuple[StoredMask, list[str]] | InputError]:
     """Bring regions into a run. Each gives its mask and its doubts, or why it has no mask."""
     references = {region.run: region.reference for region in regions.values()}
-    to_run = cache(lambda id: align_either(epi, references[id]))
+    to_run = cache(lambda id: align(epi, references[id]))
     carried: dict[str, tuple[StoredMask, list[str]] | InputError] = {}
     for name, region in regions.items():
         try:
@@ -104,14 +104,6 @@ def carry(
         except InputError as error:
             carried[name] = error
     return carried
-
-
-def align_either(first: Image, second: Image) -> F64:
-    """As `align`, but either of the two may be a slab of the other."""
-    # The one that covers less must be the one that is looked for.
-    if min(first.sizes * first.shape) <= min(second.sizes * second.shape):
-        return align(first, second)
-    return inverse(align(second, first))
 
 
 def _highest(values: F64, count: int) -> Bools:

@@ -69,7 +69,6 @@ class Subject:
 def setting_file(setup: Setup, kind: str) -> Path:
     if kind == "template" and (setup.protocol.anatomy.template or "").lower() == MNI152:
         return template_file()
-    if kind not in setup.files:
+    if (path := setup.file(kind)) is None:
         raise InputError("a protocol that comes in a message can name no file; give it to serve")
-    path = Path(setup.files[kind])
     return path / "atlas.npz" if kind == "atlas" and path.is_dir() else path

@@ -14,6 +14,13 @@ OF_QUALITY = (
     "minutes_to_goal",
 )
 OF_RUN = ("minutes", "minutes_left", "spikes", "dropouts", "unreadable")
+# These are the same whatever the design.
+OF_IMAGES = {*OF_QUALITY, *OF_RUN} - {
+    "task_motion",
+    "task_motion_mm",
+    "minutes_left",
+    "minutes_to_goal",
+}
 OF_EXPECTED = ("expected", "expected_undecided", "expected_ruled_out")
 # Without a contrast's name, these stand for the greatest over all contrasts and not the least.
 WORST_IS_GREATEST = ("building", "global_effect", "global_percent")

@@ -8,12 +8,15 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 
+import msgspec
 from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.plan import Plan
+from boldstream.service.pipeline.verdict import judge
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.export.preprocessed import write_preprocessed
+from boldstream.service.results.folder.reader import read_snapshot
 from boldstream.service.results.folder.tables import write_events
 from boldstream.service.storage.journal.reader import JournalReader, volume_of
 from boldstream.service.storage.journal.records import (
@@ -25,6 +28,7 @@ from boldstream.service.storage.journal.records import (
     Updated,
 )
 from boldstream.service.storage.nifti import sidecar, write_series
+from boldstream.service.storage.summary import RunVerdict
 from boldstream.streaming import Event, RunUpdate, Volume
 
 log = logging.getLogger(__name__)
@@ -108,6 +112,10 @@ def write_run(source: Path, out: Path, within: Path, task: str | None) -> Path:
     volumes = (volume for volume in _volumes(reader) if volume.shape == first.shape)
     write_series(image, volumes, first, count, tr, as_stored=len(found.kinds) == 1)
     fields = sidecar(first, tr) | {"TaskName": task}
+    if setup and setup.correction:
+        fields["Corrections"] = setup.correction.in_words()
+    if verdict := saved_verdict(reader.path.parent):
+        fields["Verdict"] = msgspec.to_builtins(verdict)
     if missing := sorted(set(range(count)) - found.indices):
         fields["MissingVolumes"] = missing
         log.warning(
@@ -122,6 +130,14 @@ def write_run(source: Path, out: Path, within: Path, task: str | None) -> Path:
     except InputError as error:
         log.warning("the run is exported without confounds: %s", error)
     return image
+
+
+def saved_verdict(folder: Path) -> RunVerdict | None:
+    """None for a journal that has no results beside it."""
+    try:
+        return judge(read_snapshot(folder))
+    except InputError:
+        return None
 
 
 def describe(out: Path) -> None:

@@ -38,13 +38,13 @@ from boldstream.service.storage.layout import (
 from boldstream.service.storage.nifti import write_image
 from boldstream.service.storage.summary import FORMAT, ContrastSummary, Summary, versions
 from boldstream.streaming import Alert
+from boldstream.streaming.files.atomic import write_whole
 
 _COREGISTRATION_WAIT = 45.0  # seconds, for a run that was shorter than its registration
 
 
 def write_alerts(folder: Path, alerts: Iterable[Alert]) -> None:
-    (folder / f".{ALERTS}").write_bytes(msgspec.json.Encoder().encode_lines(alerts))
-    (folder / f".{ALERTS}").replace(folder / ALERTS)
+    write_whole(folder / ALERTS, msgspec.json.Encoder().encode_lines(alerts))
 
 
 def write_results(final: FinalState, source: str, spm99: bool = False) -> Summary:

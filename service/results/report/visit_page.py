@@ -17,6 +17,7 @@ from boldstream.service.results.report import page, words
 from boldstream.service.results.visit import CountedRun, counted_runs, is_unsaved, results_of
 from boldstream.service.storage.layout import REPORT
 from boldstream.service.storage.visit_record import RunRecord, StepRecord, VisitRecord, read_visit
+from boldstream.streaming.files.atomic import write_whole
 from boldstream.streaming.messages.series_kinds import BOLD
 
 
@@ -43,8 +44,7 @@ def keep_report(folder: Path) -> None:
     visit = None
     while visit != (latest := read_visit(folder)):  # it can change while the page is made
         visit = latest
-        (draft := folder / f".{REPORT}").write_text(render_visit(folder, visit), encoding="utf-8")
-        draft.replace(folder / REPORT)
+        write_whole(folder / REPORT, render_visit(folder, visit).encode())
 
 
 def render_visit(folder: Path, visit: VisitRecord) -> str:

@@ -54,6 +54,7 @@ export function showState(view) {
     ? `${of(clock(now), clock(run.planned * run.tr))}  ·  ${of(run.index + 1, run.planned)} volumes` : "";
   const current = (run?.events ?? []).filter((e) => e.onset < now && e.onset + e.duration > now - run.tr);
   let note = [...new Set(current.map((event) => event.trial_type))].join(", ") || (run?.events.length ? "rest" : "");
+  if (run?.ran_out_s) note = "the design has run out";
   if (run?.ended_by) note = ENDINGS[run.ended_by] ?? "";
   if (status?.announced.length && !status.running) note = "the next run is announced";
   $("condition").textContent = note;

@@ -88,6 +88,4 @@ class Links:
 
     def _alert(self, notice: Inbound) -> None:
         assert isinstance(notice, Notice)
-        with self._session.lock:
-            if not self._stop.is_set():
-                self._session.alert("link", notice.message)
+        self._session.alerts.warn("link", notice.message)

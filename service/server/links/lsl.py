@@ -4,7 +4,6 @@ import logging
 import os
 import socket
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import listed
+from boldstream.service.runtime import steady_time
 from boldstream.service.server.config import Link
 from boldstream.service.session.markers import Marker, NoScan, Pulse
 from boldstream.service.session.session import Session
@@ -180,7 +180,7 @@ class LslInlet:
 
     def _report_due(self) -> None:
         """Report samples in the order of their times, although their streams may differ."""
-        pulse, now, wall = str(self._link.pulse), self._lsl.local_clock(), time.time()
+        pulse, now, wall = str(self._link.pulse), self._lsl.local_clock(), steady_time()
         self._held.sort(key=lambda each: each[0] - _TOGETHER * (each[1] == pulse))
         while self._held and abs(now - self._held[0][0]) > 2 * _TOGETHER:
             stamp, text = self._held.pop(0)
@@ -195,7 +195,7 @@ class LslInlet:
                 self._warn(f"An LSL marker is not in the model: {error}.")
 
     def _report(self, text: str, is_pulse: bool, at: float) -> None:
-        if abs(at - time.time()) > 3600:
+        if abs(at - steady_time()) > 3600:
             raise InputError("its time stamp is not by the LSL clock")
         if is_pulse:
             self._session.markers.pulse(Pulse(volume=-self._link.dummies), at)

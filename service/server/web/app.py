@@ -29,6 +29,8 @@ _CONSOLE = Path(__file__).parents[1] / "console"
 
 def make_app(context: Context) -> ASGIApp:
     async def health(_: Request) -> Response:
+        if dead := context.session.status.dead_threads:
+            return JSONResponse({"status": "failed", "dead_threads": dead}, 503)
         ready = context.session.status.ready
         return JSONResponse({"status": "ok" if ready else "starting"}, 200 if ready else 503)
 

@@ -26,12 +26,15 @@ class Context:
     viewers: set[object] = field(default_factory=set)
 
     @contextmanager
-    def locked(self) -> Iterator[Session]:
-        """The session, for a request that changes it."""
+    def locked(self, is_urgent: bool = False) -> Iterator[Session]:
+        """The session, for a request that changes it. Unless urgent, the reply awaits the disk."""
         if not self.session.status.ready:
             raise HTTPException(503, "the service is starting")
         with self.session.lock:
+            before = self.session.state.content
             yield self.session
+        if self.session.state.content is not before and not is_urgent:
+            self.session.wait_for_disk()
 
     def snapshot(self, id: str) -> Snapshot:
         """A run by its id, or NoSuchRun. This needs no lock, and may read the run's folder."""

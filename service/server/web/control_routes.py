@@ -1,7 +1,7 @@
 """The control API, for the stimulus computer and the operator. docs/reference/api.md lists it."""
 
 import math
-from time import perf_counter, time
+from time import perf_counter
 from typing import Annotated
 
 from msgspec import Meta
@@ -13,13 +13,14 @@ from starlette.routing import Route
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import Section
 from boldstream.service.protocols.correction import Correction, joined
+from boldstream.service.results.folder.reader import read_alerts
+from boldstream.service.runtime import steady_time
 from boldstream.service.server.web.context import Context
 from boldstream.service.server.web.replies import body, route
-from boldstream.service.session.corrections import Change
 from boldstream.service.session.live_run import LiveRun
 from boldstream.service.session.markers import Marker, NoScan, Pulse
 from boldstream.service.session.session import Session
-from boldstream.service.session.state import ANY
+from boldstream.service.session.state import ANY, Change
 from boldstream.service.storage.data_folder import CURRENT
 from boldstream.streaming import Event, RunEnd, RunStart, RunUpdate
 from boldstream.streaming.messages import limits
@@ -97,14 +98,14 @@ class ControlRoutes:
         return {"added": len(events)}
 
     def _pulse(self, request: Request) -> object:
-        at, pulse = time(), body(request, Pulse)  # the wait for the lock must not count
-        with self._context.locked() as session:
+        at, pulse = steady_time(), body(request, Pulse)  # the wait for the lock must not count
+        with self._context.locked(is_urgent=True) as session:
             session.markers.pulse(pulse, at)
         return {}
 
     def _marker(self, request: Request) -> object:
-        at, marker = time(), body(request, Marker)
-        with self._context.locked() as session:
+        at, marker = steady_time(), body(request, Marker)
+        with self._context.locked(is_urgent=True) as session:
             try:
                 onset = session.markers.marker(marker, at)
             except NoScan as error:
@@ -187,8 +188,10 @@ class ControlRoutes:
 
     def _acknowledge(self, request: Request) -> object:
         id = request.path_params["id"]
+        folder = self._context.data.folder(id.rpartition(":")[0])
+        is_saved = folder is not None and any(each.id == id for each in read_alerts(folder))
         with self._context.locked() as session:
-            if not session.acknowledge(id):
+            if not session.acknowledge(id, is_saved):
                 raise HTTPException(404, "there is no such alert")
         return {"acknowledged": id}
 

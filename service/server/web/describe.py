@@ -15,7 +15,7 @@ _REFUSAL_SHOWN = 30.0  # seconds
 
 def status(context: Context) -> dict[str, Any]:
     session, shown, now = context.session, context.session.status, time.monotonic()
-    live = session.runs.open.get(shown.run_id or "")
+    live = (session.runs.open | session.runs.closing).get(shown.run_id or "")
     # A refit for late events keeps the design, so the console need not hide its maps meanwhile.
     catch_up = live.catch_up if live and live.catch_up and not live.catch_up.is_refit else None
     refused_at, refusal = shown.refusal or (0.0, None)
@@ -68,6 +68,7 @@ def outline(run: Snapshot) -> dict[str, Any]:
         "timing": shift_in_words(run.response.shift) if run.response.shift else None,
         "remedies": remedies(run),
         "correction": run.design.correction,
+        "ran_out_s": run.design.ran_out_s,
         "changes": run.design.correction.in_words(),
         "usable_fd_mm": protocol.quality.usable_fd_mm,
         "censor_fd_mm": protocol.preprocessing.censor_fd_mm,

@@ -11,6 +11,8 @@ from boldstream.algorithms.errors import InputError
 from boldstream.service.server.config import split_address
 from boldstream.streaming.messages import limits
 
+PATIENCE = 10.0  # seconds, after which a page that does not answer loses its place
+
 
 class HttpListener:
     """Binds at once, so that a taken port is an error at start-up. ``url`` has the real port."""
@@ -42,6 +44,8 @@ class HttpListener:
             ssl_certfile=self._tls[0],
             ssl_keyfile=self._tls[1],
             ws_max_size=4096,
+            ws_ping_interval=PATIENCE / 2,
+            ws_ping_timeout=PATIENCE,
             ws_per_message_deflate=False,
             limit_concurrency=8 * limits.MAX_CLIENTS,
             timeout_graceful_shutdown=1,

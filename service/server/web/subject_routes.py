@@ -1,22 +1,21 @@
 """The subject's page and its WebSocket, which sends only what that page draws."""
 
-import asyncio
 from collections import deque
-from contextlib import suppress
 from pathlib import Path
-from time import perf_counter, time
+from time import perf_counter
 
 from msgspec import Struct
 from starlette.responses import FileResponse
 from starlette.routing import BaseRoute, WebSocketRoute
-from starlette.websockets import WebSocket, WebSocketDisconnect
+from starlette.websockets import WebSocket
 
 from boldstream.algorithms.feedback.scaling import BASELINE
 from boldstream.service.pipeline.run import Run
+from boldstream.service.runtime import steady_time
 from boldstream.service.server.web.context import Context
+from boldstream.service.server.web.feeds import PageFeed
 from boldstream.service.server.web.guard import SUBJECT
 from boldstream.service.server.web.replies import as_json, route
-from boldstream.streaming.messages import limits
 
 _FILES = Path(__file__).parents[1] / "subject"
 _HEARTBEAT = 1.0  # seconds; the page takes a longer silence for a lost connection
@@ -112,34 +111,11 @@ class SubjectRoutes:
         ]
 
     async def _serve(self, socket: WebSocket) -> None:
-        if len(self._pages) >= limits.MAX_CLIENTS:
-            return await socket.close(1013)
-        loop, changed = asyncio.get_running_loop(), asyncio.Event()
+        await PageFeed(self._status, self._next, _HEARTBEAT, 0.0).serve(socket, self._pages)
 
-        def wake() -> None:
-            with suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(changed.set)
-
-        self._pages.add(changed)
-        self._status.listen(wake)
-        try:
-            await socket.accept()
-            sending = asyncio.create_task(self._send(socket, changed))
-            while (await socket.receive())["type"] != "websocket.disconnect":
-                pass
-            sending.cancel()
-        finally:
-            self._status.stop_listening(wake)
-            self._pages.remove(changed)
-
-    async def _send(self, socket: WebSocket, changed: asyncio.Event) -> None:
-        with suppress(WebSocketDisconnect, RuntimeError):
-            while True:
-                changed.clear()
-                run, clock = self._status.run, self._state.reports.clock
-                is_pulsed = run and clock and clock.fixed and clock.run == run.id
-                since_pulse = time() - clock.zero if clock and is_pulsed else 0.0
-                shown = screen(run, self._arrivals, perf_counter(), since_pulse)
-                await socket.send_text(as_json(shown).decode())
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(changed.wait(), _HEARTBEAT)
+    async def _next(self) -> str:
+        run = self._status.run
+        clock = self._state.reports.clock
+        is_pulsed = run and clock and clock.fixed and clock.run == run.id
+        since_pulse = steady_time() - clock.zero if clock and is_pulsed else 0.0
+        return as_json(screen(run, self._arrivals, perf_counter(), since_pulse)).decode()

@@ -10,6 +10,7 @@ from boldstream.service.pipeline import verdict
 from boldstream.service.pipeline.run import Run
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.protocols.setup import Setup
+from boldstream.service.storage.summary import RunVerdict
 from boldstream.service.storage.visit_record import GLOBAL_EFFECT, Findings, RunRecord
 from boldstream.streaming import Alert, Event, Map
 
@@ -62,6 +63,7 @@ def note_end(record: RunRecord, run: Snapshot) -> None:
     record.state, record.has_reference = "repeat", run.brain is not None  # until it is judged
     record.minutes = (run.index + 1) * run.tr / 60
     record.usable_minutes = run.rows[-1].quality.usable_minutes if run.rows and run.brain else 0.0
+    record.revision = run.revision
     record.cut_short = verdict.is_cut_short(run)
     record.verdict = verdict.judge(run)
     record.doubt = " ".join(verdict.doubts(run)) or None
@@ -75,6 +77,14 @@ def note_end(record: RunRecord, run: Snapshot) -> None:
         record.found = Findings([], list(run.protocol.contrasts) or ["task"])
     record.pooled = _findings(run, run.maps | run.pooled) if run.pooled else None
     record.after = list(run.after)
+
+
+def note_loss(record: RunRecord, reason: str) -> None:
+    record.state = "repeat"
+    record.fault = reason
+    record.has_reference = False
+    record.usable_minutes = 0.0
+    record.verdict = RunVerdict("failed", [reason])
 
 
 def _fault(alerts: Iterable[Alert]) -> str | None:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -10,9 +10,9 @@ from typing import Literal
 
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
-from boldstream.service.pipeline.anatomy.localiser import align_either
+from boldstream.algorithms.motion.between_runs import align
+from boldstream.service.jobs import Jobs
 from boldstream.service.pipeline.run import Run
-from boldstream.service.runtime import lower_priority
 from boldstream.service.storage import layout
 from boldstream.service.storage.visit_record import RunRecord, VisitRecord
 from boldstream.streaming.files.images import read_image
@@ -32,11 +32,11 @@ _LAST_WAIT = 10.0  # seconds for a comparison, when the service stops
 class HeadComparer:
     """Compares a run's head with those of a visit's runs, in the background."""
 
-    def __init__(self, data_folder: Path) -> None:
+    def __init__(self, data_folder: Path, jobs: Jobs) -> None:
         self._data_folder = data_folder
-        self._thread = ThreadPoolExecutor(1, "visit", lower_priority)
+        self._jobs = jobs
         self._kept: dict[str, Image] = {}
-        self._latest: tuple[tuple[str, str], Future[Likeness]] | None = None
+        self._latest: Future[Likeness] | None = None
 
     def keep(self, run: Run) -> None:
         """Note a run's reference volume, if it has one yet."""
@@ -46,12 +46,11 @@ class HeadComparer:
 
     def compare(self, run: RunRecord, visit: VisitRecord) -> Likeness | None:
         """The answer, or None until there is one. It never waits."""
-        if self._latest is None or self._latest[0] != (run.id, visit.id):
-            members = [r for r in reversed(visit.runs) if r.has_reference and r.kind == BOLD]
-            head, *others = (self._reader(each.id) for each in (run, *members[: 2 * _MOST_KEPT]))
-            job = self._thread.submit(lambda: compare_heads(head(), others))
-            self._latest = (run.id, visit.id), job
-        if not (job := self._latest[1]).done():
+        members = [r for r in reversed(visit.runs) if r.has_reference and r.kind == BOLD]
+        head, *others = (self._reader(each.id) for each in (run, *members[: 2 * _MOST_KEPT]))
+        key = "head", run.id, visit.id
+        job = self._latest = self._jobs.want(key, lambda: compare_heads(head(), others), "urgent")
+        if not job.done():
             return None
         if error := job.exception():
             log.warning("the head in run %r could not be compared: %s", run.id, error)
@@ -60,10 +59,7 @@ class HeadComparer:
 
     def wait(self) -> bool:
         """Give the latest comparison some time, and say whether it is done."""
-        return not (self._latest and wait([self._latest[1]], _LAST_WAIT).not_done)
-
-    def close(self) -> None:
-        self._thread.shutdown(wait=False, cancel_futures=True)
+        return not (self._latest and wait([self._latest], _LAST_WAIT).not_done)
 
     def _reader(self, id: str) -> Callable[[], Image]:
         kept, path = self._kept.get(id), self._data_folder / id / layout.REFERENCE
@@ -100,7 +96,7 @@ def compare_heads(head: Image, others: Sequence[Callable[[], Image]]) -> Likenes
     ]
     for other in (comparable or images)[:_MOST_COMPARED]:
         with suppress(InputError):
-            align_either(head, other)
+            align(head, other)
             return "same"
     return "different" if comparable else "unknown"
 

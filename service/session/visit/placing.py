@@ -5,7 +5,6 @@ from copy import deepcopy
 from datetime import datetime
 from typing import Literal
 
-from boldstream.service.session.announcements import Problem
 from boldstream.service.session.state import SessionState
 from boldstream.service.session.visit import progress
 from boldstream.service.session.visit.membership import HeadComparer, is_another_sitting
@@ -67,7 +66,7 @@ class Placer:
             message = (
                 f"Run {run.id} {cause}does not seem to show the same head. A new visit has begun."
             )
-            self._recent.problems.append(Problem("visit", message))
+            self._recent.alerts.warn("visit", message)
         self._recent.begin(self._recent.following_plan(visit), run)
         self._join(run, "first")
         return True
@@ -83,7 +82,7 @@ class Placer:
                 "subject has next. If the scanner ran another task, its maps are wrong. The run is "
                 "left out of the visit; take it back if the protocol is right."
             )
-            self._recent.problems.append(Problem("visit", message))
+            self._recent.alerts.warn("visit", message)
         if not visit.runs:
             visit.started = run.started
         progress.add_run(visit, run)

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from boldstream.service.pipeline.run import Run
 from boldstream.service.protocols.visit_plan import VisitPlan
-from boldstream.service.session.announcements import Problem
+from boldstream.service.session.alerting import ServiceAlerts
 from boldstream.service.session.state import SessionState
 from boldstream.service.session.visit import progress
 from boldstream.service.session.visit.structurals import Structurals
@@ -16,21 +16,33 @@ _RECENT = 4  # visits in memory, since a run of an earlier one can still go on
 
 
 class RecentVisits:
-    """``visits`` is oldest first. ``problems`` and, if ``unpublished``, ``message`` must go out."""
+    """``visits`` is oldest first. If ``unpublished``, ``message`` must go out."""
 
-    def __init__(self, store: VisitStore, state: SessionState, plans: Sequence[VisitPlan]) -> None:
+    def __init__(
+        self,
+        store: VisitStore,
+        state: SessionState,
+        plans: Sequence[VisitPlan],
+        alerts: ServiceAlerts,
+    ) -> None:
         self._store, self._state, self.t1s = store, state, Structurals(store)
         self.plans = {plan.name: plan for plan in plans}
         self.default_plan = next(iter(self.plans), None)
-        self.visits = store.recent(_RECENT)
-        self.problems: list[Problem] = []
+        self.visits, fault = store.recent(_RECENT)
+        self.alerts = alerts
+        if fault:
+            message = (
+                "The last visit's record cannot be read, so its plan starts afresh. The runs are "
+                f"still in their folders; skip the steps that are done. {fault}"
+            )
+            alerts.warn("visit", message)
         if not self.visits or self.current.ended:
             self._open(plans[0] if plans else None, None)
         self.message = progress.as_message(self.current, bool(state.unplaced))
         self.unpublished = False
         if self.t1s.drop_unstored(self.current):
             message = "The T1 had not been stored when the service stopped. Send it again."
-            self.problems.append(Problem("anatomy", message))
+            alerts.warn("anatomy", message)
             self.changed(self.current)
 
     @property

@@ -9,12 +9,13 @@ from msgspec.structs import replace
 
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.settings import require
+from boldstream.service.jobs import Jobs
 from boldstream.service.pipeline.run import Run
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.protocols.schema import MAX_REGIONS
 from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.results.folder.reader import read_snapshot
-from boldstream.service.session.announcements import Problem
+from boldstream.service.session.alerting import ServiceAlerts
 from boldstream.service.session.state import SessionState
 from boldstream.service.session.visit import findings, progress
 from boldstream.service.session.visit.membership import HeadComparer, is_another_sitting
@@ -50,14 +51,21 @@ class Visits:
     state until its visit is known. ``plans`` are by name, and the first is the default.
     """
 
-    def __init__(self, data: DataFolder, state: SessionState, plans: Sequence[VisitPlan]) -> None:
+    def __init__(
+        self,
+        data: DataFolder,
+        state: SessionState,
+        plans: Sequence[VisitPlan],
+        jobs: Jobs,
+        alerts: ServiceAlerts,
+    ) -> None:
         self._data, self._state, self.store = data, state, VisitStore(data.root)
-        self._recent = recent = RecentVisits(self.store, state, plans)
+        self._recent = recent = RecentVisits(self.store, state, plans, alerts)
         self.plans, self.default_plan, self.t1s = recent.plans, recent.default_plan, recent.t1s
-        self._heads = HeadComparer(data.root)
+        self._heads = HeadComparer(data.root, jobs)
         self._placer = Placer(recent, state, self._heads)
         self._seen: object = None
-        self._trouble: str | None = None
+        self._alerts = alerts
         data.reserve(self.run_ids())
 
     @property
@@ -94,6 +102,10 @@ class Visits:
         runs = {run.id: run for run in self.current.runs}
         require(id, runs, "run of this visit")
         return runs[id]
+
+    def with_id(self, id: str) -> list[tuple[VisitRecord, RunRecord]]:
+        """The recent runs of this id, each with its visit, oldest first."""
+        return [(v, run) for v in self._recent.visits for run in v.runs if run.id == id]
 
     def run_ids(self) -> set[str]:
         """The runs of the current visit and of the last that had any, and the undecided ones."""
@@ -140,6 +152,13 @@ class Visits:
                 findings.note_end(record, saved)
                 self._recent.changed(visit)
 
+    def run_lost(self, run: Run) -> None:
+        """An ended run's results could not be kept, so it counts for nothing."""
+        visit, record = self._recent.find(run)
+        if record:
+            findings.note_loss(record, "It was not saved.")
+            self._recent.changed(visit)
+
     def reconcile(self, open_runs: Collection[str]) -> None:
         """After a restart, settle the runs whose end had not been written."""
         for record in list(self._state.unplaced):
@@ -158,11 +177,16 @@ class Visits:
                             raise InputError("another run has its name")
                         findings.note_end(record, run)
                     except InputError:
-                        record.state, record.fault = "repeat", "It was not saved."
-                        record.has_reference = False
+                        findings.note_loss(record, "It was not saved.")
                     self._recent.changed(visit)
+        for record in self.current.runs:
+            is_here = record.id in open_runs or self._data.holds(record.id, record.started)
+            if record.has_reference and not is_here:
+                findings.note_loss(record, "Its folder is gone, or was never saved.")
+                self._recent.changed(self.current)
+                self._alerts.warn("visit", f"Run {record.id} no longer counts: its folder is gone.")
 
-    def poll(self, runs: Sequence[Run]) -> list[Visit | Problem]:
+    def poll(self, runs: Sequence[Run]) -> list[Visit]:
         """Follow the runs in progress, and return what is to be published. It never waits."""
         now = [(run.id, run.index, run.planned) for run in runs]
         if now != self._seen:
@@ -176,8 +200,7 @@ class Visits:
         ):
             self._recent.begin(self._recent.following_plan(self.current))
         self._check_disk()
-        news: list[Visit | Problem] = list(self._recent.problems)
-        self._recent.problems.clear()
+        news = []
         if now != self._seen:
             self._seen = now
             self._recent.refresh()
@@ -263,15 +286,14 @@ class Visits:
         for _ in range(len(self._state.unplaced)):
             if self._heads.wait():
                 self._placer.place_all()
-        self._heads.close()
         self.store.close()
 
     def _check_disk(self) -> None:
         self.store.retry()
-        if (trouble := self.store.trouble) and not self._trouble:
-            message = f"The visit's state cannot be written ({trouble}); that is tried again."
-            self._recent.problems.append(Problem("visit", message))
-        self._trouble = trouble
+        troubles = []
+        if trouble := self.store.trouble:
+            troubles.append(f"The visit's state cannot be written ({trouble}); it is tried again.")
+        self._alerts.standing("visit", troubles)
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -279,6 +301,4 @@ class Visits:
             yield
         except Exception as error:
             log.exception("could not bring the visit up to date")
-            self._recent.problems.append(
-                Problem("visit", f"The visit's state may be wrong ({error}).")
-            )
+            self._alerts.warn("visit", f"The visit's state may be wrong ({error}).")

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from boldstream.algorithms.glm.design import OpenBlock
 from boldstream.service.protocols.correction import Correction
 from boldstream.service.protocols.setup import Setup, StoredMask
-from boldstream.streaming import Event, RunUpdate, decode
+from boldstream.streaming import Event, RunUpdate, decode, encode
 from boldstream.streaming.messages.codec import Frame
 from boldstream.streaming.transport.delivery import Stamp
 
@@ -58,6 +58,9 @@ class Updated(_Record, frozen=True, tag="updated"):
             return update
         blocks: list[Event] = [OpenBlock(*astuple(event)) for event in update.events]
         return replace(update, events=blocks)
+
+    def without_events(self) -> "Updated":
+        return Updated(Raw(encode(replace(self.update, events=[]))[1]), self.stamp)
 
 
 class Skipped(_Record, frozen=True, tag="skipped"):

@@ -1,15 +1,19 @@
 """Appending to a journal, so that a slow, full or failing disk cannot stop the maps."""
 
+import logging
 import math
 import os
 import threading
 from collections import deque
-from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 
 from boldstream.service.storage.journal.records import PREAMBLE, Record, pack
+from boldstream.service.storage.open_files import OpenFile
+from boldstream.streaming.files.atomic import sync_names
 from boldstream.streaming.messages.codec import Frame
+
+log = logging.getLogger(__name__)
 
 _SYNC_PATIENCE = 5.0  # seconds after which a sync counts as a failure of the disk
 _NO_ANSWER = "the disk does not answer"
@@ -27,7 +31,9 @@ class JournalWriter:
 
     def __init__(self, path: Path, end: int = 0) -> None:
         self.path, self._end, self._synced = path, end, end
-        self._file: int | None = None
+        self._file = OpenFile(path, os.O_WRONLY | os.O_CREAT)
+        self._is_begun = False
+        self._unsynced: deque[tuple[int, list[Frame]]] = deque()  # each with its place
         self._waiting: deque[tuple[Record, Frame]] = deque()
         self._bytes = 0
         self._changed, self._sync_now = threading.Condition(), threading.Event()
@@ -36,6 +42,7 @@ class JournalWriter:
         self._sync_trouble: str | None = None
         self._syncing_since = math.inf
         self.lost = 0  # volumes that were never written
+        self.fault: str | None = None  # why a record was left out, although the disk is sound
         threading.Thread(target=self._write_all, name="journal", daemon=True).start()
 
     @property
@@ -48,6 +55,11 @@ class JournalWriter:
     def size(self) -> int:
         """The bytes that the system has taken."""
         return self._end
+
+    @property
+    def waiting_bytes(self) -> int:
+        """Of the volumes that it has not."""
+        return self._bytes
 
     @property
     def is_whole(self) -> bool:
@@ -108,7 +120,7 @@ class JournalWriter:
                     break
                 record, payload = self._waiting[0]
             try:
-                self._write(pack(record, payload))
+                self._write(self._packed(record, payload))
             except OSError as error:
                 with self._changed:
                     self._write_trouble = error.strerror or str(error)
@@ -124,52 +136,77 @@ class JournalWriter:
         self._finished = True
         self._sync_now.set()
 
-    def _write(self, parts: list[Frame]) -> None:
-        if self._file is None:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666)
-            threading.Thread(
-                target=self._sync_all, args=(self._file,), name="journal sync", daemon=True
-            ).start()
-            os.ftruncate(self._file, self._end)
-        # After a failure the same bytes go to the same place, over what was half written.
-        place = self._end
-        for part in parts if place else [PREAMBLE, *parts]:
-            rest = memoryview(part)
-            while rest:
-                written = os.pwrite(self._file, rest, place)
-                place, rest = place + written, rest[written:]
-        self._end = place
+    def _packed(self, record: Record, payload: Frame) -> list[Frame]:
+        """One record that cannot be encoded must not cost all the others."""
+        try:
+            return pack(record, payload)
+        except Exception as error:
+            log.exception("could not encode a record of %s", self.path)
+            self.fault = f"{type(record).__name__}: {error}"
+            return []
 
-    def _sync_all(self, file: int) -> None:
+    def _write(self, parts: list[Frame]) -> None:
+        if not self._is_begun:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self._file.use() as file:
+                os.ftruncate(file, self._end)
+            self._is_begun = True
+            threading.Thread(target=self._sync_all, name="journal sync", daemon=True).start()
+        # After a failure the same bytes go to the same place, over what was half written.
+        start = self._end
+        parts = parts if start else [PREAMBLE, *parts]
+        end = self._put(parts, start)
+        with self._changed:
+            self._unsynced.append((start, parts))
+            self._end = end
+            if end - self._unsynced[0][0] > _MOST_WAITING:
+                self._unsynced.popleft()
+
+    def _put(self, parts: list[Frame], place: int) -> int:
+        with self._file.use() as file:
+            for part in parts:
+                rest = memoryview(part)
+                while rest:
+                    written = os.pwrite(file, rest, place)
+                    place += written
+                    rest = rest[written:]
+        return place
+
+    def _sync_all(self) -> None:
         self._syncing_since = monotonic()
-        for folder in self.path.parents[:2]:
-            with suppress(OSError):
-                sync(folder)
+        sync_names(*self.path.parents[:2])
         last = False
         while not last:
             self._syncing_since = math.inf
             self._sync_now.wait(_SYNC_EVERY)
             self._sync_now.clear()
-            last, end = self._finished, self._end
-            if end == self._synced:
+            last = self._finished
+            if self._end == self._synced:
                 continue
             self._syncing_since = monotonic()
             try:
-                os.fsync(file)
-                self._synced, self._sync_trouble = end, None
+                self._sync()
             except OSError as error:
                 self._sync_trouble = error.strerror or str(error)
             with self._changed:
                 self._changed.notify_all()
         self._syncing_since = math.inf
-        os.close(file)
+        self._file.close()
 
-
-def sync(path: Path) -> None:
-    """Make a file, or a folder's list of names, survive a power cut."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    def _sync(self) -> None:
+        with self._changed:
+            end = self._end
+            unsynced = list(self._unsynced)
+        if self._sync_trouble:
+            # The system may have dropped what a failed sync held, and would then report success.
+            for place, parts in unsynced:
+                self._put(parts, place)
+            if unsynced and unsynced[0][0] > self._synced:
+                self.lost += 1
+        with self._file.use() as file:
+            os.fsync(file)
+        with self._changed:
+            while self._unsynced and self._unsynced[0][0] < end:
+                self._unsynced.popleft()
+            self._synced = end
+            self._sync_trouble = None

@@ -37,6 +37,7 @@ class Desk:
                 self.session.handle(message, self._sent, held_back=self._sent - before > 3)
             except InputError as error:
                 self.refused.append(str(error))
+        self.session.wait_for_disk()
 
     def tick_after(self, seconds):
         with mock.patch.object(live_run, "perf_counter", lambda: time.perf_counter() + seconds):

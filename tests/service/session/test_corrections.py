@@ -14,7 +14,7 @@ from boldstream.service.protocols.setup import Setup
 from boldstream.service.protocols.visit_plan import load_plans
 from boldstream.service.results.export import bids
 from boldstream.service.results.folder.reader import read_snapshot
-from boldstream.service.session.corrections import Change
+from boldstream.service.session.state import Change
 from boldstream.service.storage.replacement import Replacement
 from boldstream.service.storage.summary import read_summary
 from boldstream.streaming import RunEnd, RunStart, RunUpdate

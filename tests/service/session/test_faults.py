@@ -12,8 +12,8 @@ from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.results.folder.reader import read_alerts
 from boldstream.service.session import finaliser
-from boldstream.service.session.coregistration import CoregistrationWorker
 from boldstream.service.session.live_run import LiveRun
+from boldstream.service.session.needs.coregistration import AnatomyNeed
 from boldstream.service.storage import aligned_series
 from boldstream.service.storage.journal.reader import JournalReader
 from boldstream.service.storage.journal.records import Began, Took
@@ -49,13 +49,13 @@ def test_an_error_in_a_tick_sets_the_run_aside_and_the_next_run_is_served(desk, 
     assert desk.finish() == {"next": 4} and not desk.data.unfinished()
 
 
-def test_an_error_in_the_anatomy_leaves_the_run_recording(desk, monkeypatch):
+def test_an_error_in_the_anatomy_stops_no_map(desk, monkeypatch, caplog):
     desk.send(*scans.volumes()[:5])
-    monkeypatch.setattr(CoregistrationWorker, "poll", broken)
+    monkeypatch.setattr(AnatomyNeed, "for_run", broken)
     desk.session.tick()
     desk.send(*scans.volumes()[5:9])
-    desk.finish()
-    assert desk.rules() == ["failed"] and journalled(desk.folder / "run") == 9
+    assert desk.finish() == {"run": 9} and scans.only(desk.out, Map)[-1].index == 8
+    assert desk.rules() == ["anatomy"] and "Traceback" in caplog.text
 
 
 @pytest.mark.parametrize("step", ["apply", "mark_published"])

@@ -43,7 +43,9 @@ class Scan:
 
     def send(self, *indices):
         for index in indices:
-            with mock.patch.object(session, "time", lambda n=index: self.zero + (n + 1) * TR + LAG):
+            with mock.patch.object(
+                session, "steady_time", lambda n=index: self.zero + (n + 1) * TR + LAG
+            ):
                 self.desk.send(self.volumes[index])
 
     def play(self, indices, reports):
@@ -140,8 +142,7 @@ def test_late_events_end_in_the_exact_map_and_a_recovery_agrees(scan, monkeypatc
     np.testing.assert_allclose(saved, last_z(scan.volumes[:43]), atol=1e-4)
 
 
-@pytest.mark.parametrize("reason", ["run.end", "next run"])
-def test_a_slow_refit_is_given_up_at_the_runs_end(scan, monkeypatch, reason):
+def test_a_shutdown_gives_up_a_slow_refit(scan, monkeypatch):
     def stuck(catch_up):
         wait_for(lambda: catch_up._abandoned)
 
@@ -150,11 +151,9 @@ def test_a_slow_refit_is_given_up_at_the_runs_end(scan, monkeypatch, reason):
     scan.send(*range(10))
     scan.desk.send(RunUpdate("run", [Event(10, 4, "tap")]))
     scan.desk.session.publish_background()
-    live = scan.live
-    assert live.catch_up
-    scan.desk.session.end(live, reason)
+    assert scan.live.catch_up
+    assert scan.desk.finish() == {"run": 10}
     assert "no time to fit" in scan.desk.alerts("setup")[-1].message
-    assert live.catch_up is None and scan.desk.finish() == {"run": 10}
 
 
 def test_a_new_design_neither_loses_markers_nor_counts_one_twice(scan):

@@ -14,7 +14,7 @@ from boldstream.service.inputs.recording import open_recording
 from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
 from boldstream.service.pipeline.anatomy.subject import Subject
 from boldstream.service.protocols.structures import template_file
-from boldstream.service.session import coregistration
+from boldstream.service.session.needs import coregistration
 from boldstream.service.storage.visit_record import visit_of
 from boldstream.streaming import RunEnd, Structural
 from boldstream.streaming.files.images import read_image

@@ -1,63 +1,48 @@
 """When the regions that earlier runs define are chosen, and when they take effect in a run."""
 
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.errors import InputError
 from boldstream.service.pipeline.anatomy.localiser import RunRegion, best_voxels, carry
 from boldstream.service.pipeline.anatomy.subject import Subject
 from boldstream.service.pipeline.snapshot import Snapshot
-from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.results.offline import from_folder
-from boldstream.service.runtime import lower_priority
 from boldstream.service.session.live_run import LiveRun
-from boldstream.service.session.state import SessionState
-from boldstream.service.session.visit.visits import Visits
+from boldstream.service.session.needs.need import Need, Results, Surroundings
 from boldstream.service.storage.visit_record import RegionRecord, RunRecord, VisitRecord
 from boldstream.streaming import Outbound
 
 RULE = "localiser"
-_MOST_KEPT = 256  # choices; each holds a reference volume
-
-Snapshots = Callable[[str], Snapshot]
 
 
-class LocaliserWorker:
+class RegionsNeed(Need):
     """Chooses a region's voxels as soon as its localiser has ended, and carries them into runs.
 
-    The regions that the operator has named are carried in the same way. Nothing here waits.
+    The regions that the operator has named are carried in the same way.
     """
 
-    def __init__(self, visits: Visits, state: SessionState, snapshot: Snapshots) -> None:
-        self._visits, self._state, self._snapshot = visits, state, snapshot
-        self._visit, self._closed = visits.current.id, False
-        # A choice can take long, and must not hold up the regions of a run that has begun.
-        self._choosing = ThreadPoolExecutor(1, "localiser", lower_priority)
-        self._carrying = ThreadPoolExecutor(1, "carrying")
-        self._choices: dict[Hashable, Future[RunRegion]] = {}
-        self._carried: dict[str, tuple[dict[str, Future[RunRegion]], Future[Any]]] = {}
-        self._announced: tuple[Hashable, list[Setup]] = None, []
+    rule = RULE
+
+    def __init__(self, around: Surroundings) -> None:
+        super().__init__(around)
+        self._visits = around.visits
+        self._state = around.state
+        self._jobs = around.jobs
         self._told: set[tuple[Hashable, str]] = set()
 
-    def warnings(self, library: ProtocolLibrary) -> tuple[list[str], set[str]] | None:
-        """Prepare for the runs to come. Returns the new warnings, and all that still hold.
-
-        It is None while that cannot be told.
-        """
-        visit, state = self._visits.current, self._state
-        if state.unplaced or self._closed:
-            return None
-        if visit.id != self._visit and not any(run.state == "running" for run in visit.runs):
-            self._visit, self._choices = visit.id, {}  # nothing of the last subject stays
+    def for_visit(self) -> Results:
+        visit = self._visits.current
+        library = self._around.library
+        if self._state.unplaced:
+            return []
         running = {run.protocol for run in visit.runs if run.state == "running"}
-        coming = self.coming(library)
-        occasion = self._announced[0], state.chosen
+        coming = self._around.coming()
+        occasion = self._around.announcements, self._state.chosen
         standing: set[tuple[Hashable, str]] = set()
         known = True
         for setup in (*coming, library.default, *library.named.values()):
@@ -75,24 +60,17 @@ class LocaliserWorker:
                 for text in _forecast(choice, "" if spec.drawn_on else remedy):
                     standing.add((occasion if is_coming else None, f"{whose} {text}"))
         if not known:
-            return None
+            return []
         # Each is said when it arises, and again whenever its protocol is announced or chosen.
-        said = {text for _, text in self._told}
         renewed = {text for why, text in standing - self._told if why and any(occasion)}
-        texts, self._told = {text for _, text in standing}, standing
-        return sorted(texts - said | renewed), texts
+        self._told = standing
+        self._around.alerts.standing(RULE, {text for _, text in standing}, again=renewed)
+        return []
 
-    def coming(self, library: ProtocolLibrary) -> list[Setup]:
-        """The setups that have been announced or chosen, or are next in the visit's plan."""
-        due = [self._state.chosen, self._visits.message.next_protocol]
-        return self._announced_setups(library) + [
-            library.named[n] for n in due if n in library.named
-        ]
-
-    def poll(self, live: LiveRun) -> list[Outbound]:
+    def for_run(self, live: LiveRun) -> Results:
         """Work towards placing a run's regions, and place them once that is done."""
         run, setup, undecided = live.run, live.run.setup, self._visits.is_undecided(live.run)
-        if run.brain is None or not run.is_bold or self._closed:
+        if run.brain is None or not run.is_bold:
             return []
         # A run that is next in line is of this sitting, and only its head is still in doubt.
         if undecided and self._state.unplaced[0].id != run.id:
@@ -114,12 +92,9 @@ class LocaliserWorker:
                 alerts += [] if run.alerts.has(RULE, text) else live.alert(RULE, text)
         if not wanted or not all(choice.done() for choice in wanted.values()):
             return alerts
-        if run.id not in self._carried or self._carried[run.id][0] != wanted:
-            chosen = {name: each.result() for name, each in wanted.items() if not each.exception()}
-            epi = Image(run.brain.reference, run.affine)
-            job = self._carrying.submit(carry, chosen, epi, run.brain.mask)
-            self._carried = dict([*list(self._carried.items())[-3:], (run.id, (wanted, job))])
-        if not (job := self._carried[run.id][1]).done():
+        chosen = {name: each.result() for name, each in wanted.items() if not each.exception()}
+        work = partial(carry, chosen, Image(run.brain.reference, run.affine), run.brain.mask)
+        if not (job := self._jobs.want((run.id, *wanted.items()), work, "urgent")).done():
             return alerts
         results = {
             n: c.exception() or job.exception() or job.result()[n] for n, c in wanted.items()
@@ -127,7 +102,6 @@ class LocaliserWorker:
         # A region that was carried has proved the head to be the same. A failure proves nothing.
         if undecided and any(isinstance(each, BaseException) for each in results.values()):
             return alerts
-        del self._carried[run.id]
         masks: dict[str, StoredMask] = {}
         for name, found in results.items():
             if isinstance(found, BaseException):
@@ -138,24 +112,6 @@ class LocaliserWorker:
             alerts += [a for text in texts for a in live.alert(RULE, f"Region {name!r} {text}")]
         live.place(masks, list(wanted))
         return alerts
-
-    def close(self) -> None:
-        self._closed = True
-        for thread in (self._choosing, self._carrying):
-            thread.shutdown(wait=False, cancel_futures=True)
-
-    def _announced_setups(self, library: ProtocolLibrary) -> list[Setup]:
-        announced = self._state.announced
-        if (key := tuple((name, each.at) for name, each in announced.items())) != self._announced[
-            0
-        ]:
-            self._announced = key, []
-            for each in announced.values():
-                with suppress(InputError):  # its run will report that
-                    if each.start.protocol or each.start.setup or not self._visits.current.steps:
-                        setup = library.announced(each.start, None, self._state.chosen)
-                        self._announced[1].append(setup)
-        return self._announced[1]
 
     def _choice(self, setup: Setup, name: str, visit: VisitRecord) -> Future[RunRegion]:
         """The choice of a region's voxels, which is made again when anything in it changes."""
@@ -168,44 +124,34 @@ class LocaliserWorker:
         key = repr((spec, within, mask and mask.affine, setup.protocol.anatomy, setup.files))
         ended = [run for run in visit.runs if run.state != "running" and not run.left_out]
         runs = [r for r in ended if r.protocol == spec.localiser and r.has_reference]
-        facts = visit.id, t1 and t1.file, tuple((run.id, run.minutes) for run in runs)
-
-        def job() -> Callable[[], RunRegion]:
-            if spec.drawn_on:
-                return lambda: from_folder(setup, name, sent)
-            records = [RunRecord(id=r.id, started=r.started, fault=r.fault) for r in runs]
-            return partial(_from_visit, setup, name, records, self._snapshot, sent)
-
-        return self._once((key, mask and mask.bits, facts), job)
+        facts = visit.id, t1 and t1.file, tuple((r.id, r.minutes, r.revision) for r in runs)
+        records = [RunRecord(id=r.id, started=r.started, fault=r.fault or r.doubt) for r in runs]
+        work = partial(_from_visit, setup, name, records, self._around.snapshot_of, sent)
+        if spec.drawn_on:
+            work = partial(from_folder, setup, name, sent)
+        return self._jobs.want((key, mask and mask.bits, facts), work, "slow", keep=True)
 
     def _named(self, region: RegionRecord) -> Future[RunRegion]:
         def read() -> RunRegion:
-            run = snapshot_of(self._snapshot, region.run, region.started)
+            run = self._around.snapshot_of(region.run, region.started)
             assert run.brain
             mask = region.mask.on_grid(run.shape, run.affine)
             return RunRegion(run.id, Image(run.brain.reference, run.affine), mask)
 
         key = region.run, region.started, repr(region.mask)
-        return self._once(key, lambda: read)
-
-    def _once(self, key: Hashable, job: Callable[[], Callable[[], RunRegion]]) -> Future[RunRegion]:
-        if key not in self._choices:
-            if len(self._choices) >= _MOST_KEPT:
-                del self._choices[next(iter(self._choices))]
-            self._choices[key] = self._choosing.submit(job())
-        return self._choices[key]
+        return self._jobs.want(key, read, "urgent", keep=True)
 
 
 def _from_visit(
     setup: Setup,
     name: str,
     records: Sequence[RunRecord],
-    snapshot: Snapshots,
+    snapshot_of: Callable[[str, str], Snapshot],
     sent: Callable[[], Subject] | None,
 ) -> RunRegion:
     """Choose from the latest of these runs that got as far as a map."""
     for record in reversed(records):
-        run = snapshot_of(snapshot, record.id, record.started)
+        run = snapshot_of(record.id, record.started)
         if any(found.state != "waiting" for found in run.maps.values()):
             pooled = set(run.after) <= {each.id for each in records}
             region = best_voxels(setup, name, run, pooled, sent)
@@ -213,13 +159,6 @@ def _from_visit(
             return replace(region, doubts=region.doubts + spoiled)
     localiser = setup.protocol.regions[name].localiser
     raise InputError(f"this visit has no map from its localiser, the protocol {localiser}")
-
-
-def snapshot_of(snapshot: Snapshots, id: str, started: str) -> Snapshot:
-    with suppress(InputError, OSError):
-        if (run := snapshot(id)).started == started:
-            return run
-    raise InputError(f"the folder of run {id} is gone, or cannot be read")
 
 
 def _forecast(choice: Future[RunRegion], remedy: str) -> list[str]:

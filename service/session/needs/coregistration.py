@@ -1,8 +1,6 @@
 """When a run's anatomy is worked out, and when that takes effect."""
 
 import logging
-import queue
-import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -17,43 +15,44 @@ from boldstream.service.pipeline.anatomy.coregistration import coregistration_jo
 from boldstream.service.pipeline.anatomy.results import Coregistration
 from boldstream.service.pipeline.run import Run
 from boldstream.service.pipeline.snapshot import Brain
-from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.setup import Setup
-from boldstream.service.runtime import lower_priority
 from boldstream.service.session.live_run import LiveRun
+from boldstream.service.session.needs.need import Need, Results, Surroundings
 from boldstream.service.session.visit.structurals import t1_for
-from boldstream.service.session.visit.visits import Visits
 from boldstream.service.storage.visit_record import T1Record
-from boldstream.streaming import Outbound, Structural
+from boldstream.streaming import Inbound, Outbound, Structural
 
 log = logging.getLogger(__name__)
 
 
-class CoregistrationWorker:
-    """Registers runs to structural images in the background.
+class AnatomyNeed(Need):
+    """Registers runs to structural images.
 
     A whole image is kept in memory only, since it shows a face. The visit gets its brain.
     """
 
-    def __init__(self, visits: Visits) -> None:
-        self._visits = visits
-        self._jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
-        self._thread: threading.Thread | None = None
-        self._stripping: list[tuple[T1Record, Future[Image]]] = []
+    rule = "anatomy"
+
+    def __init__(self, around: Surroundings) -> None:
+        super().__init__(around)
+        self._visits = around.visits
+        self._start = partial(around.jobs.start, lane="anatomy")
+        self._stripping: list[tuple[T1Record, Future[Image | None]]] = []
         self._trying: list[tuple[Run, T1Record, Future[Coregistration]]] = []
 
-    def offer(self, structural: Structural, library: ProtocolLibrary) -> None:
+    def heard(self, message: Inbound) -> None:
         """Take a structural image, and start the registrations that a protocol may need."""
-        t1, brain = self._visits.take_t1(structural), Future[Image]()
+        if not isinstance(message, Structural):
+            return
+        t1 = self._visits.take_t1(message)
         subject = self._visits.t1s.subject(t1)
+        library = self._around.library
         setups = [library.default, *library.named.values()]
 
+        def strip() -> Image | None:
+            return subject().brain() if self._visits.visit_with(t1) else None
+
         def prepare() -> None:
-            try:
-                if self._visits.visit_with(t1):
-                    brain.set_result(subject().brain())
-            except Exception as error:
-                brain.set_exception(error)
             for setup in setups:
                 with suppress(InputError):  # the run that needs it will report it
                     if self._visits.visit_with(t1) and setup.protocol.anatomy.template:
@@ -61,11 +60,11 @@ class CoregistrationWorker:
                     if self._visits.visit_with(t1) and setup.protocol.anatomy.atlas:
                         subject().labels(setup)
 
-        log.info("took the structural image %r", structural.run)
-        self._stripping.append((t1, brain))
-        self._submit(prepare)
+        log.info("took the structural image %r", message.run)
+        self._stripping.append((t1, self._around.jobs.start(strip, "anatomy")))
+        self._start(prepare)
 
-    def update_visits(self) -> None:
+    def for_visit(self) -> Results:
         """Give the visits the brains that are ready, and what has been learnt of their T1s."""
         visits = self._visits
         for t1, brain in list(self._stripping):
@@ -74,21 +73,26 @@ class CoregistrationWorker:
             self._stripping.remove((t1, brain))
             if visit and (error := brain.exception()):
                 log.warning("the T1 is not stored, and a restart will forget it: %s", error)
-            elif visit:
-                visits.store.write_t1(visit.id, t1.file, brain.result())
+            elif visit and (image := brain.result()):
+                visits.store.write_t1(visit.id, t1.file, image)
         for run, t1, result in list(self._trying):
             if result.done() and not visits.is_undecided(run):
                 self._trying.remove((run, t1, result))
                 visits.t1_tried(run, t1, result.result().anatomy is not None)
+        return ()
 
-    def poll(self, live: LiveRun) -> list[Outbound]:
-        """Start a run's coregistration, or use its result, if either is due. It never waits."""
-        run, alerts = live.run, []
+    def after_volume(self, live: LiveRun) -> Results:
+        return self.for_run(live)
+
+    def for_run(self, live: LiveRun) -> Results:
+        """Start a run's coregistration, or use its result, if either is due."""
+        run = live.run
+        alerts: list[Outbound] = []
         if (fit := run.template_fit) and run.has_events and not fit.started:
             fit.started = True
-            self._submit(fit.result)
+            self._start(fit.result)
         if run.coregistration is None and run.brain:
-            self._start_if_due(run, run.brain)
+            self._register_if_due(run, run.brain)
         if run.coregistration and run.coregistration.done():
             found = run.coregistration.result()
             for problem in found.problems:
@@ -98,7 +102,7 @@ class CoregistrationWorker:
                 live.place(found.masks)
         return alerts
 
-    def _start_if_due(self, run: Run, brain: Brain) -> None:
+    def _register_if_due(self, run: Run, brain: Brain) -> None:
         visits, setup = self._visits, run.setup
         undecided = visits.is_undecided(run)
         visit = visits.current if undecided else visits.visit_of(run)
@@ -115,21 +119,7 @@ class CoregistrationWorker:
                 setup = _checking_the_head(setup)
         epi, sent = Image(brain.reference, run.affine), visits.t1s.subject(t1) if t1 else None
         job = coregistration_job(setup, epi, brain.mask, sent, run.template_fit)
-        self._submit(partial(_settle, result, job))
-
-    def _submit(self, job: Callable[[], object]) -> None:
-        if self._thread is None:  # a daemon, so that no registration holds up a shutdown
-            self._thread = threading.Thread(target=self._work, name="anatomy", daemon=True)
-            self._thread.start()
-        self._jobs.put(job)
-
-    def _work(self) -> None:
-        lower_priority()
-        while True:
-            try:
-                self._jobs.get()()
-            except Exception:
-                log.exception("the work on an anatomical image failed")
+        self._start(partial(_settle, result, job))
 
 
 def _needs_no_t1(run: Run) -> bool:
