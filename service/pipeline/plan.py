@@ -172,8 +172,9 @@ class Plan:
         if not is_extension and self.first_planned in (None, before):
             self.first_planned = volumes
         if not (is_extension and self.is_whole):
-            self._covered = min(volumes, self._covered or volumes) if self.is_whole else volumes
-            surplus = _taking_back(each for each in self.given if each.onset >= volumes * self.tr)
+            kept = max(volumes, round(now / self.tr))  # what has been fitted stays so
+            self._covered = min(kept, self._covered or kept) if self.is_whole else volumes
+            surplus = _taking_back(each for each in self.given if each.onset >= kept * self.tr)
             if surplus:
                 self._add(surplus)
             return surplus

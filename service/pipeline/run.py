@@ -241,10 +241,10 @@ class Run:
 
     def take_over(self, old: "Run", is_refit: bool) -> list[Alert]:
         """Take the place of the run whose `successor` this is. Gives the alerts to publish."""
-        self.own_analyses, old.own_analyses = old.own_analyses, self.own_analyses
         old.flush()
+        self._recorder.move(self.folder / aligned_series.FILE)  # first, as only this can fail
+        self.own_analyses, old.own_analyses = old.own_analyses, self.own_analyses
         old.close()
-        self._recorder.move(self.folder / aligned_series.FILE)
         self.ended_by, self.arrival = old.ended_by, old.arrival
         self._earlier_feedback = old._feedback_history()
         if ours := self._pipeline.feedback_output:

@@ -228,6 +228,7 @@ class Server:
         metrics.watch("runs_open", "Runs in progress", lambda: len(runs.open))
         metrics.watch("backlog_volumes", "Volumes held by us or by our senders", backlog)
         metrics.watch("journal_failing", "1 while the disk takes no records", troubled)
+        metrics.watch("checkpoints_failed", "Since the start", lambda: runs.checkpoints.failed)
         metrics.watch("disk_free_bytes", "In the data folder", self.data.free_bytes)
         metrics.watch("alerts_open", "Not acknowledged", lambda: len(status.open_alerts()))
         metrics.watch_clients("sender", lambda: self.subscriber.connections)

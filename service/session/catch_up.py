@@ -82,15 +82,11 @@ class CatchUp:
         """Do the rest, up to the journal's record that this was done. Raises if it went wrong."""
         if self._thread.ident is not None:
             self._thread.join()
-        try:
-            if self._error:
-                raise self._error
-            self._advance()
-            if self._new is None or self._new.volumes != self._old.volumes:
-                raise InputError("the journal lacks some of the run's volumes")
-        except Exception:
-            self.abandon()
-            raise
+        if self._error:
+            raise self._error
+        self._advance()
+        if self._new is None or self._new.volumes != self._old.volumes:
+            raise InputError("the journal lacks some of the run's volumes")
         return self._new
 
     def abandon(self) -> None:

@@ -84,6 +84,7 @@ class Checkpoints:
         code_version()
         self._folder, self._is_writing = folder, False
         self._taken_at: dict[str, int] = {}
+        self.failed = 0  # that could not be taken, for a fault of ours
         with suppress(OSError):
             self._taken_at = dict.fromkeys((path.stem for path in folder.iterdir()), 0)
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
@@ -104,6 +105,7 @@ class Checkpoints:
             state = copy_state(live, KINDS, run.defer)
         except Exception:  # the maps matter more
             log.exception("could not take a checkpoint of run %r", run.name)
+            self.failed += 1
             return
         assert run.series
         self._is_writing = True

@@ -444,13 +444,14 @@ class LiveRun:
         old, self.catch_up = self.run, None
         try:
             new = catch_up.finish()
+            alerts = new.take_over(old, catch_up.is_refit)
         except Exception as error:
+            catch_up.abandon()
             log.error("run %r could not be analysed again", old.name, exc_info=error)
             message = f"The new design is not used, as it failed: {error}."
             if catch_up.is_refit:
                 message = f"The maps lack the start of late events, as a refit failed: {error}."
             return [old.warn("setup", message)]
-        alerts = new.take_over(old, catch_up.is_refit)
         self.run = new
         self.asked_after = list(catch_up.wanted.after)
         if catch_up.wanted.known is not None:

@@ -81,6 +81,7 @@ class _Copier:
         self._seen: dict[int, tuple[int, object]] = {}  # holding an object keeps its id unique
         self.arrays: list[NDArray[Any]] = []
         self.background: list[object] = []
+        self._by_owner: dict[int, list[NDArray[Any]]] = {}
 
     def node(self, value: Any) -> Node:
         kind = type(value)
@@ -102,6 +103,7 @@ class _Copier:
 
     def _contents(self, value: Any, kind: type) -> Node:
         if kind is np.ndarray and not value.dtype.hasobject:
+            self._refuse_views(value)
             self.arrays.append(value.copy("A"))
             return ["array", len(self.arrays) - 1]
         if kind in _SEQUENCES.values():
@@ -116,8 +118,17 @@ class _Copier:
             attributes = _attributes(value).items()
             return ["object", _name(kind), {name: self.node(each) for name, each in attributes}]
         if callable(value):
+            _refuse_hidden_state(value)
             return ["fixed", None]
         raise StateError(f"a {kind.__name__} cannot be copied")
+
+    def _refuse_views(self, array: NDArray[Any]) -> None:
+        """Two arrays that share memory would come back as two that do not."""
+        owner = array.base if isinstance(array.base, np.ndarray) else array
+        others = self._by_owner.setdefault(id(owner), [])
+        if array.flags.writeable and any(np.shares_memory(array, other) for other in others):
+            raise StateError(f"an array of shape {array.shape} shares memory with another")
+        others.append(array)
 
     def _items(self, values: Iterable[Any]) -> Node:
         items = list(values)
@@ -201,6 +212,13 @@ class _Restorer:
             if value is not _ABSENT:
                 object.__setattr__(made, name, value)
         return made
+
+
+def _refuse_hidden_state(function: Callable[..., object]) -> None:
+    """A function comes back as the new object made it, so a change in its closure would be lost."""
+    for cell in getattr(function, "__closure__", None) or ():
+        if isinstance(cell.cell_contents, list | dict | set | deque | np.ndarray):
+            raise StateError(f"{function.__qualname__} keeps state in its closure")
 
 
 def _attributes(value: Any) -> dict[str, Any]:

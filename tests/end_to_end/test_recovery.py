@@ -11,9 +11,11 @@ import psutil
 import pytest
 
 from boldstream.algorithms.simulation import Jerk
+from boldstream.service.storage.summary import read_summary
 from boldstream.streaming import Alert, Map, RunState, Sender
 from tests import scans
 from tests.end_to_end.harness import Service, boldstream, until, wait_for
+from tests.service.session.desk import Desk
 
 JERKS = tuple(Jerk(n, (0.0, 1.2 * (-1) ** n, 0.0)) for n in (11, 30, 57))
 SAME = ("*.nii.gz", "*confounds*", "*regions.tsv", "alerts.jsonl", "*.i16")
@@ -131,3 +133,16 @@ socket.close(200_000); socket.context.term()
 def resource_peak(pid):
     with open(f"/proc/{pid}/status") as status:  # noqa: PTH123
         return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+
+def test_a_broken_protocol_does_not_prevent_a_recovery(tmp_path):
+    desk = Desk(tmp_path / "runs")
+    desk.send(*scans.volumes()[:5])
+    assert desk.session.runs.newest.journal.flush()
+    desk.session.runs.newest.close()
+    desk.data.close()
+    (tmp_path / "broken.toml").write_text("[design")
+    with Service(tmp_path, "--protocol", tmp_path / "broken.toml") as service:
+        (alert,) = wait_for(lambda: service.request("/api/alerts")[1])
+        assert "broken.toml" in alert["message"]
+    assert read_summary(service.runs / "run").volumes == 5

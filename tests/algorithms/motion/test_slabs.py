@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from boldstream.algorithms.core.resampling import Image
 from boldstream.algorithms.motion import MotionCorrector, brain_mask, framewise_displacement
 from boldstream.algorithms.motion.accuracy import moved
+from boldstream.algorithms.motion.between_runs import align
 from boldstream.algorithms.motion.rigid import rms_displacement
 
 
@@ -49,3 +51,12 @@ def test_a_still_head_stays_still_and_movement_in_the_plane_is_measured(data, ax
 def test_a_pulsing_brainstem_is_not_a_turning_head(data, slices):
     volumes, _, corrector = slab(data / "task-feedback", 2, 0, slices)
     assert_still(volumes, corrector)
+
+
+def test_a_slab_and_the_whole_head_align_either_way(data):
+    series, affine = run(data / "task-motor")
+    whole = Image(series[..., 0], affine)
+    volumes, place, _ = slab(data / "task-motor", 2, 14, 8)
+    part = Image(volumes[5], place)
+    for pair in ((whole, part), (part, whole)):
+        np.testing.assert_allclose(align(*pair)[:3, 3], 0, atol=0.7)

@@ -147,7 +147,7 @@ def test_another_design_leaves_what_was_shown_on_record(tmp_path, before, after)
     new = old.successor(volumes[0], protocol(tmp_path, after, TWO))
     for volume in volumes:
         list(new.process(volume))
-    new.take_over(old)
+    new.take_over(old, is_refit=False)
     last = new.final_state().feedback.rows[-1]
     new.close()
     assert last.value > 0.9 and last.shown == (shown[-1].value if before else None)
@@ -284,6 +284,19 @@ def test_a_sham_is_recovered_from_the_journal_alone(tmp_path, donor):
     again.send(*scans.volumes()[12:20])
     assert values(scans.only(again.out, Feedback)) == pytest.approx(values(donor[1][12:20]))
     again.finish()
+
+
+def test_a_sham_run_stays_one_when_its_protocol_is_given_again(tmp_path, donor):
+    (tmp_path / "arm.txt").write_text(f"sham {donor[0]}")
+    desk = Desk(tmp_path / "runs", default=protocol(tmp_path, BLIND, TWO))
+    desk.send(*scans.volumes()[:12])
+    (tmp_path / "arm.txt").write_text("real")
+    desk.session.runs.newest.redesign(protocol(tmp_path, BLIND, TWO))
+    desk.wait_for(lambda: desk.session.runs.newest.run.revision)
+    desk.send(*scans.volumes()[12:20])
+    assert values(scans.only(desk.out, Feedback)[-8:]) == pytest.approx(values(donor[1][12:20]))
+    desk.finish()
+    assert json.loads((desk.folder / "run/feedback.json").read_text())["sham"] == "giver"
 
 
 def test_a_shorter_donor_with_another_tr_and_design_is_fitted_to_our_blocks(tmp_path):

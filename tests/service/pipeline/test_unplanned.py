@@ -145,6 +145,18 @@ def test_an_extended_design_goes_on_repeating():
     )
 
 
+def test_an_extension_can_be_taken_back():
+    plan = Plan(DESIGN[:4], 60, 2.0)
+    plan.update([], 1200)
+    plan.update([], 118)
+    assert list(map(astuple, plan.events)) == list(map(astuple, DESIGN))
+
+
+def test_a_timing_that_covers_half_of_the_scan_is_doubtful():
+    verdict = judge(watch(scanned(DESIGN), Setup(events=DESIGN[:4])).run)
+    assert verdict.level == "doubtful" and "the rest is not fitted" in verdict.reasons[-1]
+
+
 def test_what_follows_any_other_design_is_not_fitted():
     uneven = [*DESIGN[:2], DESIGN[3]]
     found = watch(scanned([*uneven, *DESIGN[4:]]), SETUP.overridden(uneven, volumes=60), COUNT)
@@ -211,6 +223,15 @@ def test_real_hands_survive_a_shift_a_lapse_and_an_extension(motor):
     ]
     asleep = watch(stopped(part, events, 120), Setup(events=events))
     assert asleep.alerts["lapse"].details["from_s"] == 126 and asleep.when("lapse") < 216
+
+
+@pytest.mark.long
+def test_real_hands_that_are_lost_behind_a_quicker_area_are_not_ruled_out(motor):
+    part, events, sound = motor
+    found = watch(part.volumes(), Setup(events=shifted(events, -6))).run
+    assert (judge(sound.run).level, judge(found).level) == ("good", "doubtful")
+    assert not found.maps["task"].ruled_out
+    assert remedies(found)[0].correction.shift_s == pytest.approx(6, abs=1)
 
 
 @pytest.mark.long

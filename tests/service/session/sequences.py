@@ -20,11 +20,18 @@ from unittest import mock
 import numpy as np
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 from msgspec import convert
 from msgspec.structs import replace
 from scipy import ndimage
 
+from boldstream.algorithms.clustering import mapping, permutation
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.simulation import ScanSettings, SimulatedScanner, Sphere
 from boldstream.service import jobs
@@ -119,6 +126,8 @@ class SessionMachine(RuleBasedStateMachine):
             (TemplateFit, "result", lambda _: Parcellation()),
             (folder_writer, "write_derivatives", lambda *_: None),
             (finaliser, "keep_report", lambda _: None),
+            (permutation, "RESAMPLES", 8),
+            (mapping, "single_look_threshold", lambda *_: 3.0),
             (os, "fsync", lambda _: None),
         ]:
             stack.enter_context(mock.patch.object(owner, name, value))
@@ -272,7 +281,12 @@ class SessionMachine(RuleBasedStateMachine):
             if self.is_full:
                 self.killed_while_full.add(live.run.name)
             live.close()
-        for part in (self.session._syncer, self.session.secondary, runs.checkpoints, self.desk.data):
+        for part in (
+            self.session._syncer,
+            self.session.secondary,
+            runs.checkpoints,
+            self.desk.data,
+        ):
             part.close()
         self.session.visits.store.close()
         wait_for(lambda: all(each.journal._finished for each in (*runs.open.values(), *held)))
@@ -310,6 +324,7 @@ class SessionMachine(RuleBasedStateMachine):
         for run in saved.values():
             self._maps_are_those_of_the_journal(run, alerts)
             stops = {a.id for a in alerts if a.rule == "enough" and a.id.startswith(f"{run.id}:")}
+            self.steps["stops"] += len(stops)
             assert len(stops) <= 1 or run.run in self.killed_while_full
         for folder in visit_folders(self.folder):
             visit = read_visit(folder)
@@ -407,7 +422,7 @@ class SessionMachine(RuleBasedStateMachine):
             self.saves.do()
             return not is_busy
 
-        wait_for(is_settled)
+        wait_for(is_settled, every=0.002)
 
     def _journal(self, run):
         reader = JournalReader(self.folder / run.id / records.FILE)
@@ -434,7 +449,7 @@ def run_sequences(count, first_seed=0):
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
+    logging.disable(logging.ERROR)
     try:
         run_sequences(*map(int, sys.argv[1:]))
     finally:

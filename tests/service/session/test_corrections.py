@@ -1,5 +1,6 @@
 """A run is corrected while it goes on or afterwards, and doubtful runs are kept apart."""
 
+import json
 import shutil
 
 import numpy as np
@@ -130,6 +131,27 @@ def test_runs_with_an_edit_of_the_timing_between_them_wait_for_the_operator(tmp_
     desk.session.pool_again("first")
     assert settled(desk).runs[0].kept_apart is None
     assert read_summary(tmp_path / "second").after == ["first"]
+    desk.session.visits.vouch_for("first", False)
+    desk.session.pool_again("first")
+    settled(desk)
+    assert read_summary(tmp_path / "second").pooled == {}
+    assert not list(tmp_path.glob("second/*pooled*"))
+    desk.finish()
+
+
+def test_a_correction_outlasts_a_restart_and_shows_in_an_export(tmp_path):
+    desk = Desk(tmp_path / "runs", TAP)
+    scan(desk, late(8)[:60])
+    desk.session.correct("run", Change(shift_s=4.0))
+    desk.session.wait_for_disk()
+    desk.session.visits.store.flush()
+    again = Desk(shutil.copytree(desk.folder, tmp_path / "crashed"), TAP)
+    settled(again)
+    image = bids.export(again.folder / "run", tmp_path / "bids", "01", None)
+    sidecar = json.loads(image.with_name(image.name.replace("nii.gz", "json")).read_text())
+    assert sidecar["Corrections"] == ["The design was moved 4 s later."]
+    assert sidecar["Verdict"]["level"] == again.session.visits.message.runs[0].verdict
+    again.finish()
     desk.finish()
 
 

@@ -150,6 +150,22 @@ def test_a_journal_that_cannot_be_synced_does_not_close_as_if_it_were(tmp_path, 
     assert not journal.close(timeout=0.2) and journal.trouble == "Input/output error"
 
 
+def test_what_a_failed_sync_held_is_written_again(desk, monkeypatch):
+    def losing(descriptor):
+        """As Linux does: the pages are gone, and the next sync reports no error."""
+        if os.readlink(f"/proc/self/fd/{descriptor}").endswith(".bsj"):
+            os.pwrite(descriptor, bytes(os.fstat(descriptor).st_size), 0)
+            failing()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", losing)
+        desk.send(*scans.volumes()[:3])
+        journal = desk.session.runs.newest.journal
+        wait_for(lambda: journal.trouble)
+    assert journal.flush() and journalled(journal.path.parent) == 3
+    desk.finish()
+
+
 def test_a_failing_sync_alerts_once_and_holds_back_the_word_saved(desk, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", failing)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.design import OpenBlock, TaskDesign, merged
 from boldstream.algorithms.glm.hrf import regressor
+from boldstream.service import runtime
 from boldstream.service.pipeline.plan import Plan
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.session import runs, session
@@ -59,6 +60,7 @@ class Scan:
     def restart(self):
         """As after a crash: nothing is ended or saved."""
         self.live.journal.flush(timeout=5.0)
+        self.desk.session.wait_for_disk()
         self.live.close()
         self.desk.data.close()
         self.desk = Desk(self.folder, default=self.setup)
@@ -106,6 +108,27 @@ def test_an_event_in_the_first_volume_needs_no_refit(scan):
     scan.play(range(8), [(0.0, {}), (9.0, {})])
     scan.desk.session.publish_background()
     assert scan.live.catch_up is None
+
+
+def test_a_pulse_that_comes_late_moves_no_marker(scan):
+    scan.pulse(0.0, time=500.0)
+    scan.send(*range(10))
+    scan.pulse(22.0, time=520.0, volume=10)
+    scan.mark(22.1, time=521.0)
+    scan.send(10, 11)
+    scan.mark(25.0, time=525.0)
+    assert [event.onset for event in scan.live.events] == [21.0, 25.0]
+
+
+def test_a_step_of_the_wall_clock_moves_no_marker_even_across_a_restart(scan, monkeypatch):
+    before = runtime.steady_time()
+    with mock.patch("time.time", return_value=before + 1000):
+        assert runtime.steady_time() - before < 500
+    scan.pulse(0.0)
+    scan.send(*range(10))
+    monkeypatch.setattr(runtime, "ORIGIN", runtime.ORIGIN + 8)
+    scan.restart()
+    assert scan.mark(21.0 + 8) == 21.0
 
 
 def test_a_block_lasts_until_its_end_however_long(scan):

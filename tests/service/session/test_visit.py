@@ -106,7 +106,8 @@ def test_runs_are_grouped_by_study_and_head(desk):
     assert visit_of(desk.folder / "stray") is None
 
 
-def test_runs_that_are_undecided_when_the_service_stops_are_still_placed(desk):
+def test_runs_that_are_undecided_when_the_service_stops_are_still_placed(desk, monkeypatch):
+    monkeypatch.setattr(membership, "_LAST_WAIT", 600)
     for name, person in (("one", 1), ("two", 1), ("three", 2)):
         desk.send(*volumes(name, person), RunEnd(name))
     assert stored(desk) == [["one", "two"], ["three"]]

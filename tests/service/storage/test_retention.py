@@ -9,6 +9,7 @@ from unittest import mock
 import msgspec
 import pytest
 
+from boldstream.service.protocols.watcher import ProtocolWatcher
 from boldstream.service.storage.retention import Retention
 from boldstream.service.storage.summary import read_summary
 from boldstream.service.storage.visit_record import VISITS, RunRecord, VisitRecord, write_visit
@@ -87,3 +88,24 @@ def test_the_current_visit_and_a_run_that_may_go_on_stay_on_a_full_disk(desk):
     desk.wait_for(lambda: desk.states().count("saved") == 3)
     session.state.forget("next")
     assert sweep(desk, 1e-9, 1e6) == {"next", "paused"}
+
+
+def test_what_a_protocol_names_stays_and_a_read_only_folder_stops_nothing(desk, tmp_path):
+    for days, name in enumerate(("plain", "locked", "donor"), 40):
+        old_run(desk, name, days)
+    (desk.folder / "locked").chmod(0o555)
+    (protocols := tmp_path / "protocols").mkdir()
+    (protocols / "arm.txt").write_text("sham ../runs/donor")
+    (protocols / "train.toml").write_text(
+        "regions.a = {centre_mm = [0, 0, 0], radius_mm = 9}\n"
+        '[feedback]\nregion = "a"\nallocation = "arm.txt"'
+    )
+    session = desk.session
+    watcher = ProtocolWatcher(session.library, protocols, required=False)
+    limits = 30, None
+    Retention(
+        desk.data, *limits, session.lock, session.in_use, watcher.needed, session.alerts.warn
+    ).sweep()
+    assert {path.name for path in desk.folder.glob("[!.]*")} == {"run", "donor", "locked"}
+    session.publish_background()
+    assert "locked cannot be removed" in desk.alerts("retention")[0].message
