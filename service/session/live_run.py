@@ -215,7 +215,8 @@ class LiveRun:
     @property
     def is_level(self) -> bool:
         """Whether its maps are the ones to save."""
-        return not (self.catch_up or self.needs_refit)
+        may_lose_rows = self.journal.trouble and self.run.series and self.run.series.is_writing
+        return not (may_lose_rows or self.catch_up or self.needs_refit)
 
     def can_finish_catch_up(self, wait: float = 0.0) -> bool:
         """Keep the catch-up going, and tell within ``wait`` s if its end will be quick."""

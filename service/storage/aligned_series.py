@@ -101,6 +101,10 @@ class AlignedSeriesWriter(AlignedSeries):
         self._given += 1
         self._thread.submit(self._write, index, aligned)
 
+    @property
+    def is_writing(self) -> bool:
+        return self._given > self._done
+
     def flush(self) -> None:
         self._thread.submit(int).result()
 
