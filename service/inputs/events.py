@@ -9,7 +9,12 @@ from pathlib import Path
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
 from boldstream.service.inputs.settings import require
-from boldstream.service.inputs.timing.afni import is_afni, read_afni, rises
+from boldstream.service.inputs.timing.afni import (
+    are_onsets,
+    is_afni,
+    read_afni,
+    without_slashed_comments,
+)
 from boldstream.service.inputs.timing.brainvoyager import is_prt, read_prt
 from boldstream.service.inputs.timing.conditions import RunTiming, TimingFile, check_size
 from boldstream.service.inputs.timing.matlab import is_matlab
@@ -131,6 +136,8 @@ def read_run(
         else:
             _seconds(path, "seconds", unit, tr)
             timing.events += (found := file)
+            if not found:  # such as FSL's "0 0 0", whose condition is named after the file
+                timing.absent.add(path.stem)
         try:
             checks.check_events(found)
         except InputError as error:
@@ -208,7 +215,7 @@ def _read(
         return read_opennft(path, text, skipped)
     check_size(path, text.count("\n"), "lines", 4 * limits.MAX_EVENTS)
     try:
-        events, is_fsl = read_table(path, text, *columns)
+        events, is_fsl = read_table(path, without_slashed_comments(text), *columns)
     except InputError:
         if is_afni(path, text):
             return read_afni(path, text)
@@ -217,16 +224,8 @@ def _read(
         if path.suffix.lower() == ".mat":
             raise InputError(f"{path}: not a binary MAT-file; save it again with '-v7'") from None
         raise
-    # Three onsets in each row look like FSL's onset, duration and amplitude.
-    rising = is_fsl and all(rises([e.onset, e.duration, e.amplitude]) for e in events)
-    if rising and any(event.amplitude != 1 for event in events):
-        if path.suffix.lower() == ".1d":
-            return read_afni(path, text)
-        log.warning(
-            "%s: read as FSL's onset, duration and amplitude; "
-            "if these are three of AFNI's onsets, add a * to the first row",
-            path,
-        )
+    if is_fsl and are_onsets(path, events):
+        return read_afni(path, text)
     return events
 
 

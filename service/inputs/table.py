@@ -33,13 +33,18 @@ class Table:
         return InputError(f"{self.path}, line {row.line}: {reason}")
 
     def find(self, *names: str) -> int | None:
-        """The position of the first of these columns that the table has."""
-        keys = [_key(cell) for cell in self.header.cells]
+        """The position of the first of these columns that the table has.
+
+        Of columns whose names are alike, the one that is spelled most like the name counts.
+        """
+        cells = self.header.cells
         for name in names:
-            if keys.count(_key(name)) > 1:
-                raise self.error(self.header, f"two columns are named {name!r}; rename one")
-            if _key(name) in keys:
-                return keys.index(_key(name))
+            for spell in (str, str.casefold, _key):
+                places = [n for n, cell in enumerate(cells) if spell(cell) == spell(name)]
+                if len(places) > 1:
+                    raise self.error(self.header, f"two columns are named {name!r}; rename one")
+                if places:
+                    return places[0]
         return None
 
     def require(self, name: str) -> int:

@@ -46,6 +46,7 @@ class RunTiming:
     ``modulators`` are the events of conditions that carry only weights. ``imported`` has the
     conditions that came from other programs' files, and ``rest`` those of them that are a baseline.
     ``in_volumes`` has the condition and the onset of each event that was counted in volumes.
+    ``absent`` has the conditions that a file lists with no events in this run.
     """
 
     events: list[Event] = field(default_factory=list)
@@ -54,6 +55,7 @@ class RunTiming:
     imported: set[str] = field(default_factory=set)
     rest: set[str] = field(default_factory=set)
     in_volumes: set[tuple[str, float]] = field(default_factory=set)
+    absent: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
 
     def add(self, file: TimingFile, run: int, seconds: float) -> list[Event]:
@@ -63,6 +65,7 @@ class RunTiming:
             name = condition.name
             if not condition.onsets:
                 notes.append(f"{name!r} has no events in this run")
+                self.absent.add(name)
                 continue
             check_size(file.path, len(self.events) + len(condition.onsets))
             weights = list(condition.weights.values())
@@ -108,7 +111,13 @@ class RunTiming:
         events with the amplitude 0, so that they are recorded and the run keeps its length.
         """
         names = {event.trial_type for event in self.events}
-        named = _terms(contrasts, names | {event.trial_type for event in self.modulators})
+        modulators = {event.trial_type for event in self.modulators}
+        named = _terms(contrasts, names | modulators | self.absent)
+        if absent := sorted(named & self.absent - names):
+            raise InputError(
+                f"{absent[0]!r} has no events in this run, so a contrast that names it can have no "
+                "map; leave that contrast out for this run"
+            )
         rest = self.rest | (self.imported & set(baseline))
         rest = set() if rest == names else rest - named
         if rest:

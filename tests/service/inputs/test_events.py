@@ -54,6 +54,11 @@ def test_columns(read, caplog):
         read(text, condition_column="type")
 
 
+@pytest.mark.parametrize("names", ["TrialType,trial_type", "trial type,Trial_Type"])
+def test_of_columns_that_are_named_alike_the_closest_counts(read, names):
+    assert read(f"Onset,onset,duration,{names}\n900,1,2,0,go") == [Event(1, 2, "go")]
+
+
 def test_fsl(read):
     expected = [Event(0, 10.5, "faces", 1), Event(20, 10, "faces", -1)]
     assert read("0  10.5\t1\n\n20 10 -1\n") == read("0 10,5 1\n20 10 -1") == expected

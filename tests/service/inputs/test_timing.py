@@ -149,11 +149,51 @@ def test_a_protocols_choices_are_only_for_its_own_files(write):
         ("f.txt", "10 40 70 *", [(10, 0, 1), (40, 0, 1), (70, 0, 1)], "no durations"),
         ("f.txt", "10 40 70", [(10, 40, 70)], "read as FSL's"),
         ("f.1D", "0 10 1\n20 10 1", [(0, 10, 1), (20, 10, 1)], ""),
+        ("f.1D", "0 10 2\n20 10 3", [(0, 10, 2), (20, 10, 3)], "read as FSL's"),
+        ("f.1D", "80 20 140", [(80, 0, 1), (20, 0, 1), (140, 0, 1)], "read as AFNI's"),
+        ("f.1D", "99999", [], "very large times"),
+        ("f.txt", "10 40 99999", [(10, 0, 1), (40, 0, 1)], "very large times"),
+        ("f.txt", "10 99999 99999 99999", [(10, 0, 1)], "very large times"),
+        ("f.1D", "10:5 40:6 1e6", [(10, 5, 1), (40, 6, 1)], "very large times"),
+        ("f.1D", "// onset duration\n10 40 70", [(10, 0, 1), (40, 0, 1), (70, 0, 1)], "no dur"),
+        ("f.txt", "// faces\n\n10:5 40:6 // two\n\n", [(10, 5, 1), (40, 6, 1)], ""),
+        ("f.txt", "40:6 \\ \r\n# on\r\n10:5\\\r\n", [(40, 6, 1), (10, 5, 1)], ""),
+        ("f.txt", "10 40 \\\n70", [(10, 0, 1), (40, 0, 1), (70, 0, 1)], "no durations"),
     ],
 )
 def test_afni(write, caplog, name, text, expected, said):
     assert read_events(write(name, text)) == [Event(a, n, "f", w) for a, n, w in expected]
     assert said in caplog.text and bool(said) == bool(caplog.text)
+
+
+@pytest.mark.parametrize("filler", ["*", "-1", "99999", "9999:1", "100000"])
+def test_afni_fillers_and_continued_rows_keep_the_runs_in_place(write, filler):
+    path = write("f.1D", f"10:5 \\\n30:5\n{filler}\n// last\n50:5")
+    runs = [read_timing_files([path], events_run=run) for run in (1, 2, 3)]
+    assert [[event.onset for event in events] for events in runs] == [[10, 30], [], [50]]
+
+
+def test_afni_times_in_milliseconds_are_no_fillers(write):
+    with pytest.raises(InputError, match="milliseconds"):
+        load_setup(None, [write("f.1D", "20000 50000 80000 *")])
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [("1:5 *\n\n9:5", 2), ("\n1:5 *\n9:5", 1), ("# f\n1:5,*\n,\t\n9:5,*", 3)],
+)
+def test_a_blank_line_among_afni_runs_is_reported(write, caplog, text, line):
+    with pytest.raises(InputError, match="no run 3"):
+        read_timing_files([write("f.1D", text.replace("5,", "5, "))], events_run=3)
+    assert f"line {line} is blank" in caplog.text and "put a *" in caplog.text
+
+
+@pytest.mark.parametrize(("name", "text"), [("no go.1D", "* *"), ("no go.txt", "0 0 0")])
+def test_a_condition_with_no_events_is_not_unknown(write, name, text):
+    files = [write("hit.1D", "10:5 50:5"), write(name, text)]
+    assert load_setup(None, files, ["a=hit"]).conditions == ["hit"]
+    with pytest.raises(InputError, match="'no go' has no events in this run"):
+        load_setup(None, files, ["a=hit", "c=hit - no go"])
 
 
 def test_spm_modulators_leave_the_main_effect_alone(write, caplog):
