@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -35,7 +36,13 @@ def write_whole(path: Path, content: bytes, durable: bool = True) -> None:
 
 def sync(path: Path) -> None:
     """Make a file, or a folder's list of names, survive a power cut."""
-    descriptor = os.open(path, os.O_RDONLY)
+    access = os.O_RDONLY
+    if sys.platform == "win32":
+        # Windows cannot open a folder in this way, and syncs only what is open for writing.
+        if path.is_dir():
+            return
+        access = os.O_RDWR
+    descriptor = os.open(path, access)
     try:
         os.fsync(descriptor)
     finally:

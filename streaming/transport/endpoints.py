@@ -100,6 +100,8 @@ def check_form(endpoint: str, bind: bool) -> None:
     form = _FORM.fullmatch(endpoint)
     if form is None:
         raise InputError(f"write the endpoint as tcp://HOST:PORT, such as {DEFAULT_INPUT}")
+    if endpoint.startswith("ipc:") and not zmq.has("ipc"):
+        raise InputError(f"this system has no ipc://; use tcp://, such as {DEFAULT_INPUT}")
     if form["port"] is not None:
         port = 0 if form["port"] == "*" else int(form["port"])
         # ZeroMQ would wrap a larger number round to some other port.

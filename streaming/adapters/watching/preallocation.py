@@ -5,6 +5,7 @@ end is blank. Time alone proves nothing, since a writer can stall for any length
 """
 
 import os
+import sys
 from collections import deque
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -167,6 +168,8 @@ def _fades(pixels: NDArray[Any]) -> bool:
 
 
 def _ends_in_hole(file: Path, size: int, zeros: int) -> bool:
+    if sys.platform == "win32":
+        return False
     try:
         with file.open("rb", buffering=0) as opened:
             return os.lseek(opened.fileno(), size - zeros, os.SEEK_HOLE) < size
