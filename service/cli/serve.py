@@ -42,6 +42,14 @@ def serve(
     events_run: options.EventsRun = None,
     decoder: options.Decoder = None,
     analysis: options.Analyses = None,
+    http_host: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            envvar="BOLDSTREAM_HTTP_HOSTS",
+            help="A DNS name by which the console is reached; repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Take volumes from a scanner and publish results, until stopped."""
     from msgspec.structs import replace
@@ -62,6 +70,7 @@ def serve(
     settings = replace(load_config(config), **given)
     settings = replace(settings, insecure=insecure or settings.insecure)
     settings = replace(settings, analyses=analysis or settings.analyses)
+    settings = replace(settings, http_hosts=http_host or settings.http_hosts)
     file = Path(settings.protocol) if settings.protocol else None
 
     def default() -> Setup:

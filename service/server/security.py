@@ -3,6 +3,7 @@
 import hmac
 import ipaddress
 import logging
+import re
 import socket
 import ssl
 from pathlib import Path
@@ -42,7 +43,8 @@ class Access:
         elif not (is_loopback(host) or self.tls):
             log.warning("the console's token travels unencrypted; set tls_cert and tls_key")
         own = [] if is_loopback(host) else [host, socket.gethostname()]
-        self._hosts = {name.lower() for name in ("localhost", *own, *config.http_hosts)}
+        self._hosts = {name.lower() for name in ("localhost", *own)}
+        self._hosts |= _host_names(config.http_hosts)
 
     def knows_host(self, name: str) -> bool:
         """Check a request's Host header, to prevent DNS rebinding.
@@ -59,6 +61,18 @@ class Access:
 def subject_token(token: str) -> str:
     """The token that opens only the subject's page. The console's cannot be worked out from it."""
     return hmac.new(token.encode(), b"subject", "sha256").hexdigest()[:32]
+
+
+def _host_names(entries: list[str]) -> set[str]:
+    """The bare names, also of entries that were copied from a browser's address bar."""
+    names = set()
+    for entry in " ".join(entries).replace(",", " ").split():
+        form = re.fullmatch(r"(?:https?://)?([\w.-]+?)\.?(?::\d+)?(?:/.*)?", entry.lower())
+        if form:
+            names.add(form[1])
+        else:
+            log.warning("http_hosts: %r is ignored; give each name in full, as mri.example", entry)
+    return names
 
 
 def _tls(config: Config) -> tuple[str, str | None] | None:

@@ -13,7 +13,7 @@ from boldstream.service.server.security import Access, subject_token
 SUBJECT = "/subject"
 # All that the subject's token opens.
 _SUBJECT_PATHS = (SUBJECT, f"{SUBJECT}/page.js", f"{SUBJECT}/page.css", f"{SUBJECT}/ws")
-_PAGES = ("/", "/protocols.html", SUBJECT)
+_PAGES = ("/", "/protocols.html", "/visits.html", SUBJECT)
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -51,8 +51,10 @@ class Guard:
             origin, port = urlsplit(headers.get("origin", f"//{host.netloc}")), host.port
         except ValueError:
             return _refuse(400, "the Host or Origin header cannot be read")
-        if not self._access.knows_host(host.hostname or ""):
-            return _refuse(403, "this host name is not ours; add it to http_hosts")
+        name = host.hostname or ""
+        if not self._access.knows_host(name):
+            fix = "add it to http_hosts, --http-host or BOLDSTREAM_HTTP_HOSTS, or use an IP address"
+            return _refuse(403, f"the host name {name!r} is not ours; {fix}")
         # A link from elsewhere may open the console; that page cannot read what it shows.
         foreign = (
             headers.get("sec-fetch-site") in ("cross-site", "same-site") and path not in _PAGES
