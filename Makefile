@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint validate bench pictures clean
+.PHONY: demo test test-all test-oldest lint bundle validate bench pictures clean
 
 demo: .venv/.anatomy
 	$(BIN)/boldstream demo
@@ -12,12 +12,25 @@ test: .venv/.dev
 test-all: .venv/.dev
 	$(BIN)/pytest -n 3 --dist loadfile
 
+# pip cannot choose the oldest versions that pyproject.toml allows, and uv can.
+test-oldest: OLD := build/oldest
+test-oldest:
+	$(PYTHON) -m venv --clear $(OLD)
+	$(OLD)/bin/pip install --quiet uv
+	$(OLD)/bin/uv pip compile --quiet --python $(OLD) --resolution lowest-direct --extra site \
+		-o $(OLD)/pins.txt pyproject.toml
+	$(OLD)/bin/uv pip install --quiet --python $(OLD) -c $(OLD)/pins.txt -e ".[dev]"
+	$(OLD)/bin/pytest -n 3 --dist loadfile -m "not long"
+
 lint: .venv/.dev build/tree node_modules
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p boldstream.algorithms -p boldstream.streaming -p boldstream.service
 	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
 	node_modules/.bin/eslint service/server
+
+bundle:
+	$(PYTHON) deploy/bundle/build.py dist
 
 validate: .venv/.run
 	$(BIN)/boldstream validate $(if $(REST),--rest $(REST)) $(if $(TASK),--task $(TASK)) $(if $(EVENTS),--events $(EVENTS)) \

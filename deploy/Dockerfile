@@ -1,10 +1,10 @@
-# From the root of the checkout: docker build -f deploy/Dockerfile -t boldstream .
+# From the root of the checkout: docker build -f deploy/Dockerfile -t boldstream:0.1.0 .
 FROM python:3.11-slim AS build
 COPY pyproject.toml README.md LICENSE /src/
 COPY algorithms /src/algorithms
 COPY streaming /src/streaming
 COPY service /src/service
-RUN python -m venv /opt/boldstream && /opt/boldstream/bin/pip install --no-cache-dir "/src[anatomy]"
+RUN python -m venv /opt/boldstream && /opt/boldstream/bin/pip install --no-cache-dir "/src[site]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/boldstream /opt/boldstream

@@ -1,8 +1,15 @@
-# First: boldstream keys deploy/keys --client scanner && sudo chown -R 10001 deploy/keys
-# After each build, for each scanner: docker compose run --rm prisma compile
+# All scanners share one image. Build it as the Dockerfile says, or bring it with `docker load`.
+# Then, in this folder:
+#
+#   boldstream keys keys --client scanner --client stimulus && sudo chown -R 10001 keys
+#   echo BOLDSTREAM_HTTP_HOSTS=mri.example.org > .env    # this server's DNS names
+#   docker compose run --rm prisma compile               # for each scanner, after each build
 x-scanner: &scanner
-  build: {context: .., dockerfile: deploy/Dockerfile}
-  image: boldstream
+  image: boldstream:0.1.0
+  pull_policy: never
+  environment:
+    # A container does not know its server's name, and the console refuses names it does not know.
+    BOLDSTREAM_HTTP_HOSTS: ${BOLDSTREAM_HTTP_HOSTS:-}
   restart: unless-stopped
   stop_grace_period: 2m
   # ZeroMQ cannot limit the size of a whole message; see docs/guides/security.md.

@@ -4,6 +4,9 @@
 #   kubectl create secret generic boldstream-keys --from-file=keys/service.key \
 #     --from-file=keys/service.key_secret --from-file=keys/token
 #   kubectl create configmap boldstream-allowed --from-file=keys/allowed
+#
+# With cgroup v2, a lab's analysis that runs out of memory takes the whole container with it,
+# unless the node's kubelet has singleProcessOOMKill: true.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata: {name: boldstream}
@@ -44,6 +47,9 @@ spec:
       containers:
         - name: boldstream
           image: boldstream:0.1.0
+          env:
+            # The console refuses any other name. Add the DNS names that you give to the Services.
+            - {name: BOLDSTREAM_HTTP_HOSTS, value: "boldstream-prisma boldstream-terra"}
           ports:
             - {name: input, containerPort: 5555}
             - {name: output, containerPort: 5556}
@@ -70,19 +76,15 @@ spec:
           volumeMounts:
             - {name: data, mountPath: /data}
             - {name: keys, mountPath: /keys, readOnly: true}
+            - {name: allowed, mountPath: /keys/allowed, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: tmp
           emptyDir: {}
         - name: keys
-          projected:
-            defaultMode: 0440
-            sources:
-              - secret: {name: boldstream-keys}
-              - configMap:
-                  name: boldstream-allowed
-                  items:
-                    - {key: scanner.key, path: allowed/scanner.key}
+          secret: {secretName: boldstream-keys, defaultMode: 0440}
+        - name: allowed
+          configMap: {name: boldstream-allowed}
   volumeClaimTemplates:
     - metadata: {name: data}
       spec:

@@ -5,6 +5,12 @@ global:
 rule_files:
   - alerts.yml
 
+# Alerts reach people only through an Alertmanager. Give your site's.
+alerting:
+  alertmanagers:
+    - static_configs:
+        - targets: ["127.0.0.1:9093"]
+
 scrape_configs:
   - job_name: boldstream
     # A copy of the token in the services' folder of keys.
