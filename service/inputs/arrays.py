@@ -14,10 +14,11 @@ from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.events import Event
 from boldstream.streaming import Volume
 from boldstream.streaming.files import timing
-from boldstream.streaming.files.images import UNORIENTED, is_oriented
+from boldstream.streaming.files.images import sides_of
 from boldstream.streaming.files.kinds import find_kind
 from boldstream.streaming.files.text import warn_once
 from boldstream.streaming.messages import checks, limits
+from boldstream.streaming.messages.sides import CAUSES, Sides
 
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # by NIfTI's codes
 _COLUMNS = ("onset", "duration", "trial_type", "modulation")
@@ -35,7 +36,7 @@ class ImageRun:
         elif affine is not None:
             raise InputError("an image has its own affine; give affine only with an array")
         elif bold.affine is None:
-            raise InputError(f"{UNORIENTED}; give the image an affine")
+            raise InputError(f"{CAUSES['unknown']}; give the image an affine")
         if len(bold.shape) != 4:
             raise InputError(f"the shape is {list(bold.shape)}; give the run as [x, y, z, volume]")
         checks.check_shape(bold.shape[:3])
@@ -43,10 +44,14 @@ class ImageRun:
         file = bold.get_filename()
         path, self._stored = Path(file or "the image"), bold.dataobj
         sidecar = timing.read_sidecar(path) if file else timing.Sidecar()
+        self._sides: Sides = sidecar.left_and_right or "known"
         if not isinstance(bold, nib.AnalyzeImage):
             bold = nib.Nifti1Image(bold.dataobj, bold.affine)
-        elif file and not is_oriented(bold):
-            warn_once("%s: %s", path, UNORIENTED)
+        # An Analyze header holds no affine, so one that was made in memory has the caller's.
+        elif file or isinstance(bold.header, nib.Nifti1Header):
+            self._sides = sidecar.left_and_right or sides_of(bold)
+        if self._sides != "known":
+            warn_once("%s: %s", path, CAUSES[self._sides])
         header, self._affine = bold.header, np.array(bold.affine, np.float64)
         self._affine[:3] *= _MM_PER_UNIT.get(int(header.get("xyzt_units", 0)) & 7, 1.0)
         checks.check_affine(self._affine)
@@ -77,6 +82,7 @@ class ImageRun:
                 slope=float(slope),
                 intercept=float(intercept),
                 kind=self._kind,
+                sides=self._sides,
             )
 
 

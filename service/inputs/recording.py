@@ -16,10 +16,11 @@ from boldstream.algorithms.core.arrays import F64, Shape
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming import Volume
 from boldstream.streaming.files import timing
-from boldstream.streaming.files.images import load, reading
+from boldstream.streaming.files.images import load, reading, sides_of
 from boldstream.streaming.files.kinds import find_kind
 from boldstream.streaming.messages import checks, limits
 from boldstream.streaming.messages.series_kinds import BOLD
+from boldstream.streaming.messages.sides import Sides
 
 __all__ = ["Recording", "open_recording"]
 
@@ -46,6 +47,8 @@ class Recording:
         The scanner's series description.
     kind : str, optional
         The kind of series, such as "bold" or "diffusion", if the file says.
+    sides : {"known", "unknown", "disputed"}
+        Whether the header tells left from right.
     """
 
     path: Path
@@ -59,6 +62,7 @@ class Recording:
     # nibabel's description of the voxels on disk.
     _stored: Any = field(repr=False)
     kind: str | None = None
+    sides: Sides = "known"
 
     def __len__(self) -> int:
         return int(self._stored.shape[3])
@@ -109,6 +113,7 @@ class Recording:
                     slope=float(stored.slope),
                     intercept=float(stored.inter),
                     kind=self.kind,
+                    sides=self.sides,
                 )
             # gzip compares its checksum only on reaching the end.
             file.read(1)
@@ -160,6 +165,7 @@ def open_recording(path: str | Path, tr: float | None = None) -> Recording:
         series=series[: limits.MAX_NAME_CHARS].strip() or None,
         _stored=image.dataobj,
         kind=kind,
+        sides=sidecar.left_and_right or sides_of(image),
     )
 
 

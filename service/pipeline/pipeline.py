@@ -35,6 +35,7 @@ from boldstream.service.protocols.setup import Setup, StoredMask
 from boldstream.service.storage.summary import DesignNotes
 from boldstream.streaming import Feedback, Map, Quality, Volume
 from boldstream.streaming.messages.series_kinds import BOLD, kind_of
+from boldstream.streaming.messages.sides import caveat_with_fix
 
 _MOST_HELD = 32  # messages for the volumes of one gap
 
@@ -78,6 +79,9 @@ class Pipeline:
         self.run, self.setup, self._defer, self._strict = first.run, setup, defer, strict
         self.problems: list[str] = []
         self._warnings: list[tuple[str, str]] = []
+        self.sides = first.sides
+        if self.sides != "known":
+            self._warn("orientation", caveat_with_fix(self.sides))
         self.kind = kind_of(first)
         if self.kind != BOLD and setup.events:
             self._complain(f"the series is {self.kind}, not BOLD", "It gets no map.")

@@ -139,7 +139,8 @@ class Run:
         quality = replace(quality, latency_ms=round(1000 * latency, 3))
         self._recorder.add(quality, self._maps, self._pooled)
         if self.template_fit is None and (brain := self.brain):
-            self.template_fit = TemplateFit(Image(brain.reference, self.affine), brain.mask)
+            epi = Image(brain.reference, self.affine)
+            self.template_fit = TemplateFit(epi, brain.mask, pipeline.sides == "known")
         yield quality
 
     def warn(self, rule: str, message: str) -> Alert:
@@ -370,6 +371,7 @@ class Run:
             alpha_left=pipeline.analysis.mapper.alpha_left() if pipeline.analysis else {},
             response=pipeline.response,
             design=pipeline.design_notes,
+            sides=pipeline.sides,
         )
 
     def final_state(self) -> FinalState:

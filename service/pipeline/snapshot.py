@@ -23,6 +23,7 @@ from boldstream.service.storage.aligned_series import AlignedSeries, AlignedSeri
 from boldstream.service.storage.summary import DesignNotes
 from boldstream.streaming import Alert, Event, Map, Quality
 from boldstream.streaming.messages.series_kinds import BOLD
+from boldstream.streaming.messages.sides import Sides
 
 
 class Published(Struct, omit_defaults=True):
@@ -93,6 +94,12 @@ class Snapshot:
     alpha_left: dict[str, float] = field(default_factory=dict)
     response: ResponseCheck = field(default_factory=ResponseCheck)
     design: DesignNotes = field(default_factory=DesignNotes)
+    sides: Sides = "known"
+
+    @property
+    def sides_known(self) -> bool:
+        """Whether left can be told from right. If not, nothing may name a side."""
+        return self.sides == "known"
 
     @property
     def index(self) -> int:

@@ -19,6 +19,7 @@ from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.storage.summary import RunVerdict
 from boldstream.streaming import Map
 from boldstream.streaming.messages.series_kinds import BOLD
+from boldstream.streaming.messages.sides import caveat
 
 MOSTLY = 0.9  # of its planned length makes a run complete
 RESTLESS = "Much of the run was spoiled."
@@ -68,7 +69,8 @@ def doubts(run: Snapshot) -> list[str]:
 
 
 def reservations(run: Snapshot) -> list[str]:
-    reasons = _told(run, _RESERVATIONS)
+    reasons = [] if run.sides_known else [caveat(run.sides)]
+    reasons += _told(run, _RESERVATIONS)
     if not run.maps:
         reasons += _told(run, _DOUBTS)
     if missing := run.index + 1 - len(run.rows):

@@ -14,6 +14,7 @@ from boldstream.service.protocols.correction import Correction
 from boldstream.streaming import Event, Region
 from boldstream.streaming.messages.outbound import MapState
 from boldstream.streaming.messages.series_kinds import BOLD
+from boldstream.streaming.messages.sides import Sides
 
 FORMAT = 4
 FILE = "run.json"
@@ -138,6 +139,7 @@ class Summary(Struct, kw_only=True):
     verdict: RunVerdict | None = None  # formats 1 to 3 have none, nor the next two
     response: ResponseCheck = field(default_factory=ResponseCheck)
     design: DesignNotes = DesignNotes()
+    sides: Sides = "known"
     files: list[str] = []
 
     def write(self, folder: Path) -> None:

@@ -16,14 +16,14 @@ from boldstream.algorithms.core.arrays import F64, Bools, Shape
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming.files.text import unreadable, warn_once
 from boldstream.streaming.messages.checks import check_affine
-
-UNORIENTED = "the header has no orientation, so left and right are unknown"
+from boldstream.streaming.messages.sides import CAUSES, Sides
 
 _MAX_IMAGE_VOXELS = 2**28
 # NIfTI's codes for units of length other than the millimetre.
 _OTHER_UNITS = {1: ("metres", 1000.0), 3: ("micrometres", 0.001)}
 # Breaks ties between two voxels in world space, where the order of the axes plays no part.
 _NUDGE_MM = (1.0e-3, 0.7e-3, 0.5e-3)
+_SAME_WAY = 0.5  # the cosine of 60 degrees; a registration turns a head far less
 
 
 @contextmanager
@@ -60,16 +60,38 @@ def load(path: Path, shown: Path | None = None) -> tuple[Any, F64]:
     if nifti and (unit := _OTHER_UNITS.get(int(header["xyzt_units"]) & 0x07)):
         warn_once("%s: the header gives lengths in %s; converted to mm", shown or path, unit[0])
         affine[:3] *= unit[1]
-    if not is_oriented(image):
-        warn_once("%s: %s", shown or path, UNORIENTED)
+    if (sides := sides_of(image)) != "known":
+        warn_once("%s: %s", shown or path, CAUSES[sides])
     check_affine(affine)
     return image, affine
 
 
-def is_oriented(image: Any) -> bool:
+def _is_oriented(image: Any) -> bool:
     if isinstance(image.header, nib.Nifti1Header):
         return bool(image.header["sform_code"] or image.header["qform_code"])
     return "mat" in image.file_map and Path(image.file_map["mat"].filename).exists()
+
+
+def sides_of(image: Any) -> Sides:
+    """Whether the header of a NIfTI or Analyze image tells left from right."""
+    if not _is_oriented(image):
+        return "unknown"
+    is_nifti = isinstance(image.header, nib.Nifti1Header)
+    return "disputed" if is_nifti and _forms_disagree(image.header) else "known"
+
+
+def _forms_disagree(header: Any) -> bool:
+    """Whether the sform mirrors the qform, or turns it so far that the right lies elsewhere."""
+    if not (header["sform_code"] and header["qform_code"]):
+        return False
+    try:
+        change = header.get_sform()[:3, :3] @ np.linalg.inv(header.get_qform()[:3, :3])
+    except (ValueError, HeaderDataError):  # a qform that is no rotation says nothing
+        return False
+    if not np.isfinite(change).all():
+        return False
+    right = change[:, 0]
+    return bool(np.linalg.det(change) < 0 or right[0] < _SAME_WAY * np.linalg.norm(right))
 
 
 def read_image(path: str | Path) -> tuple[NDArray[Any], F64]:

@@ -14,6 +14,7 @@ from nibabel.spatialimages import HeaderDataError
 from boldstream.algorithms.errors import InputError
 from boldstream.streaming.files.text import read_text, warn_once
 from boldstream.streaming.messages.checks import check_slice_times, check_tr
+from boldstream.streaming.messages.sides import Sides
 
 _Direction = Literal["i", "j", "k", "i-", "j-", "k-"]
 # NIfTI's codes for units of time, and how many of each make a second.
@@ -41,6 +42,8 @@ class Sidecar(msgspec.Struct, rename="pascal"):
     patient_name: Any = None
     patient_id: Any = msgspec.field(default=None, name="PatientID")
     patient_birth_date: Any = None
+    # Our exports have this where the header that they were made from did not tell.
+    left_and_right: Sides | None = None
 
     @property
     def personal(self) -> list[str]:

@@ -12,6 +12,7 @@ from boldstream.algorithms.errors import InputError
 from boldstream.streaming.messages import checks, limits
 from boldstream.streaming.messages.inbound import Notice, RunEnd, RunStart, RunUpdate
 from boldstream.streaming.messages.outbound import MapState, Region
+from boldstream.streaming.messages.sides import Sides
 
 _Row = tuple[float, float, float, float]
 _Matrix = tuple[_Row, _Row, _Row, _Row]
@@ -46,6 +47,7 @@ class VolumeHeader(Struct):
     kind: str | None = None
     follows: str | None = None
     replayed: bool = False
+    sides: Sides = "known"
 
 
 class StructuralHeader(Struct):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from boldstream.algorithms.core.arrays import F32, F64, Shape
 from boldstream.algorithms.glm.events import Event
 from boldstream.streaming.messages import limits
+from boldstream.streaming.messages.sides import Sides
 
 
 class Volume(Struct, frozen=True, eq=False):
@@ -45,6 +46,8 @@ class Volume(Struct, frozen=True, eq=False):
         The run before, if the sender cannot tell whether this one is new or the rest of that one.
     replayed : bool
         True for a recording, whose pace is not checked against the TR.
+    sides : {"known", "unknown", "disputed"}
+        Whether ``affine`` tells left from right. If not, the run's results name no side.
     """
 
     topic: ClassVar[str] = "volume"
@@ -65,6 +68,7 @@ class Volume(Struct, frozen=True, eq=False):
     kind: str | None = None
     follows: str | None = None
     replayed: bool = False
+    sides: Sides = "known"
 
     @property
     def shape(self) -> Shape:

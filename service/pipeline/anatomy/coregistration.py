@@ -12,7 +12,7 @@ from boldstream.algorithms.core.arrays import F64, Bools
 from boldstream.algorithms.core.resampling import Image, inverse, moved
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.motion.between_runs import align
-from boldstream.service.pipeline.anatomy.names import Parcellation, TemplateFit
+from boldstream.service.pipeline.anatomy.names import NEEDS_SIDES, Parcellation, TemplateFit
 from boldstream.service.pipeline.anatomy.results import Anatomy, Coregistration
 from boldstream.service.pipeline.anatomy.subject import Subject, setting_file
 from boldstream.service.protocols.schema import MNI152
@@ -42,7 +42,7 @@ def coregister_run(
             to_t1, agreement = coregister(epi, brain, candidate.t1, settings.least_agreement)
             who, shown = candidate, _underlay(candidate.t1, to_t1, Image(brain, epi.affine))
             anatomy = Anatomy(shown, agreement)
-            if settings.template:
+            if settings.template and fit.sides_known:
                 warp = who.warp(setup)
                 anatomy = Anatomy(shown, agreement, lambda p: warp.to_template(moved(to_t1, p)))
     except InputError as error:
@@ -56,6 +56,8 @@ def coregister_run(
             path = setting_file(setup, file)
             earlier = Image(*read_image(path / layout.REFERENCE if path.is_dir() else path))
             return moved(align(epi, Image(earlier.data.astype("f4"), earlier.affine)), places)
+        if not fit.sides_known:
+            raise InputError(NEEDS_SIDES)
         if anatomy is None:
             raise InputError("there is no usable T1; scan one first, or set t1 under [anatomy]")
         if space != "template":
@@ -98,7 +100,8 @@ def _parcellation(
     except InputError:
         return None
     matrix = inverse(warp.matrix) @ to_t1
-    return Parcellation.of(brain, lambda p: warp.to_template(moved(to_t1, p)), matrix, "t1")
+    found = Parcellation.of(brain, lambda p: warp.to_template(moved(to_t1, p)), matrix, "t1")
+    return found if fit.sides_known else found.without_sides()
 
 
 def _underlay(t1: Image, to_t1: F64, brain: Image) -> Image:

@@ -69,13 +69,14 @@ def _within(
     assert run.brain
     protocol = setup.protocol
     spec = protocol.regions.get(name)
+    fit = TemplateFit(epi, run.brain.mask, run.sides_known)
     if spec is None or protocol.in_standard_atlas(spec):
-        parcellation = run.parcellation or TemplateFit(epi, run.brain.mask).result()
+        parcellation = run.parcellation or fit.result()
         return parcellation.region(str(spec.atlas) if spec else name)
     if spec.space == "scanner":
         return setup.region(name, run.shape, run.affine)
     alone = replace(setup, protocol=replace(protocol, regions={name: spec}))
-    found = coregistration_job(alone, epi, run.brain.mask, sent)()
+    found = coregistration_job(alone, epi, run.brain.mask, sent, fit)()
     if name not in found.masks:
         raise InputError(f"{name} could not be placed in the localiser {run.id}")
     return found.masks[name].on_grid(run.shape, run.affine)

@@ -1,5 +1,6 @@
 """Anatomical names and sides for the maps of one run."""
 
+import dataclasses
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from boldstream.streaming import Map
 log = logging.getLogger(__name__)
 
 _SIDES = ("left", "right", "midline")
+NEEDS_SIDES = "it lies on one side, and the run's header does not tell left from right"
 _TIER_BITS = {"provisional": 1, "confirmed": 2}
 _WORTH_NAMING = 0.15  # of a region's voxels
 _MOST_NAMES = 4
@@ -35,12 +37,14 @@ class Parcellation:
 
     ``structures`` is on the run's grid, and holds places in `ATLAS`, from 1. Without it,
     ``why_not`` says why. ``source`` is "epi" or "t1": the image that was fitted to the template.
+    Unless ``sides_known``, the image may be mirrored, and nothing gets a side.
     """
 
     structures: Image | None = None
     find_midline: Callable[[], F64 | None] = lambda: None
     source: str | None = None
     why_not: str | None = None
+    sides_known: bool = True
 
     @classmethod
     def of(cls, brain: Image, to_template: Mapping, matrix: F64, source: str) -> "Parcellation":
@@ -49,6 +53,9 @@ class Parcellation:
         structures[brain.data] = standard.atlas().at(to_template(brain.places()), order=0)
         midline = sides.template_midline(matrix)
         return cls(Image(structures, brain.affine), lambda: midline, source)
+
+    def without_sides(self) -> "Parcellation":
+        return dataclasses.replace(self, sides_known=False)
 
     @cached_property
     def midline(self) -> F64 | None:
@@ -60,6 +67,8 @@ class Parcellation:
         if self.structures is None or self.midline is None:
             raise InputError(f"it needs the atlas, but {self.why_not}")
         numbers, side = atlas_region(name)
+        if side and not self.sides_known:
+            raise InputError(NEEDS_SIDES)
         right = sides.to_the_right(self.midline, self.structures.points())
         return np.asarray(np.isin(self.structures.data, numbers) & (side * right >= 0))
 
@@ -87,10 +96,10 @@ class Parcellation:
     def laterality(self, found: Map) -> list[Laterality]:
         """The index of the whole brain, and then of each pair of regions, most active first.
 
-        The list is empty if nothing is confirmed, or there is no midline. It is too slow for
-        a volume's path.
+        The list is empty if nothing is confirmed, the sides are unknown or there is no midline.
+        It is too slow for a volume's path.
         """
-        if not found.confirmed or self.midline is None:
+        if not (found.confirmed and self.sides_known) or self.midline is None:
             return []
         brain = Image(found.brain_mask, found.affine)
         halves = sides.Hemispheres(
@@ -123,6 +132,8 @@ class RegionNamer:
         places = moved(affine, lattice.coordinates(np.arange(lattice.count)).astype(float))
         right = sides.to_the_right(midline, places)
         side = np.where(np.abs(right) <= sides.MIDLINE_MM, 2, right > 0)
+        if not parcellation.sides_known:
+            side[:] = 0  # so that the two of a pair count as one
         # Three times each voxel's structure, plus its place in `_SIDES`.
         self._codes = (3 * structures.at(places, order=0).astype(int) + side).astype(np.int16)
 
@@ -131,14 +142,15 @@ class RegionNamer:
         peaks = self._codes[regions.tops[:most]].tolist()
         places = regions.labels * _CODES + self._codes[regions.members]
         counts = np.bincount(places, minlength=len(peaks) * _CODES).astype(np.int32)
+        sides_known = self.parcellation.sides_known
         return [
-            _label(counts[row * _CODES : (row + 1) * _CODES].tobytes(), peak)
+            _label(counts[row * _CODES : (row + 1) * _CODES].tobytes(), peak, sides_known)
             for row, peak in enumerate(peaks)
         ]
 
 
 @lru_cache(maxsize=1024)  # most regions are as they were a volume ago
-def _label(voxels_by_code: bytes, peak: int) -> str | None:
+def _label(voxels_by_code: bytes, peak: int, sides_known: bool = True) -> str | None:
     """Name the structures that hold much of a region, the one at its peak first."""
     every = np.frombuffer(voxels_by_code, np.int32)
     present = np.flatnonzero(every)
@@ -158,7 +170,9 @@ def _label(voxels_by_code: bytes, peak: int) -> str | None:
         own = [code for code in ranked if code % 3 == side]
         if sum(counts[code] for code in own) >= _WORTH_NAMING * total and not {*own} & {*chosen}:
             chosen.append(own[0])
-    names = [f"{_SIDES[code % 3]} {ATLAS[code // 3 - 1]}" for code in chosen]
+    names = [ATLAS[code // 3 - 1] for code in chosen]
+    if sides_known:
+        names = [f"{_SIDES[code % 3]} {name}" for code, name in zip(chosen, names, strict=True)]
     return "; ".join(names + ["others"] * (3 * sum(counts[code] for code in chosen) < 2 * total))
 
 
@@ -168,14 +182,16 @@ class TemplateFit:
     It has no lock. A thread that cannot wait for another makes the same fit for itself.
     """
 
-    def __init__(self, epi: Image, brain: Bools) -> None:
+    def __init__(self, epi: Image, brain: Bools, sides_known: bool = True) -> None:
         self._epi, self._brain = epi, brain
+        self.sides_known = sides_known
         self.started = False
         self.ready: Parcellation | None = None
 
     def result(self) -> Parcellation:
         if self.ready is None:
-            self.ready = self._fit()
+            found = self._fit()
+            self.ready = found if self.sides_known else found.without_sides()
         return self.ready
 
     def _fit(self) -> Parcellation:

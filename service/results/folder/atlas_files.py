@@ -21,11 +21,12 @@ def write_parcellation(folder: Path, found: Parcellation, sided: bool) -> NamesS
     """Write the files, and return the rest for run.json. ``sided`` asks for a midline anyway."""
     midline = found.midline if sided or found.structures else None
     if (image := found.structures) and midline is not None:
-        right = (to_the_right(midline, image.points()) > 0) & (image.data > 0)
+        right = (to_the_right(midline, image.points()) > 0) & (image.data > 0) & found.sides_known
+        firsts = {"left ": 1, "right ": _RIGHT + 1} if found.sides_known else {"": 1}
         write_image(folder / layout.ATLAS, image.data + np.uint8(_RIGHT) * right, image.affine)
         rows: list[dict[str, Cell]] = [
-            {"index": number, "name": f"{side} {name}"}
-            for side, first in (("left", 1), ("right", _RIGHT + 1))
+            {"index": number, "name": side + name}
+            for side, first in firsts.items()
             for number, name in enumerate(ATLAS, first)
         ]
         write_table(folder / layout.ATLAS_NAMES, ["index", "name"], rows)
@@ -39,4 +40,5 @@ def read_parcellation(folder: Path, summary: Summary) -> Parcellation | None:
     if names.source and (folder / layout.ATLAS).exists():
         numbers = read_image(folder / layout.ATLAS)[0].astype(np.uint8) % _RIGHT
         structures = Image(numbers, np.array(summary.affine))
-    return Parcellation(structures, lambda: midline, names.source, names.why_not)
+    sides_known = summary.sides == "known"
+    return Parcellation(structures, lambda: midline, names.source, names.why_not, sides_known)

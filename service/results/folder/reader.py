@@ -103,6 +103,7 @@ def read_snapshot(folder: Path, summary: Summary | None = None) -> Snapshot:
         alpha_left=summary.alpha_left,
         response=summary.response,
         design=summary.design,
+        sides=summary.sides,
         brain=brain,
         tsnr=lambda: image(layout.TSNR) if brain else None,
         regions={

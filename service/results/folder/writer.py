@@ -122,6 +122,7 @@ def write_results(final: FinalState, source: str, spm99: bool = False) -> Summar
         alpha_left=run.alpha_left,
         response=run.response,
         design=run.design,
+        sides=run.sides,
         names=write_parcellation(
             folder, parcellation, any(c.confirmed for c in (*contrasts.values(), *pooled.values()))
         ),

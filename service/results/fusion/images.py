@@ -12,11 +12,14 @@ from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.fusion.markers import MarkerFit, fit_markers
 from boldstream.algorithms.fusion.sides import TURNED, check_against_images, check_named_sides
 from boldstream.service.results.fusion.markers import check_within, loose, read_markers
-from boldstream.streaming.files.images import is_oriented, load, read_image
+from boldstream.streaming.files.images import load, read_image, sides_of
 
 
 def page_for(out: Path) -> Path:
     return out.with_name(re.sub(r"(?i)\.nii(\.gz)?$", "_overlay.html", out.name))
+
+
+_FAULTS = {"unknown": "has no orientation", "disputed": "has two orientations that disagree"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +38,11 @@ class Fusion:
         for each in sets:
             check_named_sides(each)
         warnings = check_within(sets[0], source, image) + check_within(sets[1], t1, onto)
-        warnings += [
-            f"{path} has no orientation, so it may be mirrored in the result and the overlay"
-            for path in (image, onto)
-            if not is_oriented(load(path)[0])
-        ]
+        for path in (image, onto):
+            if fault := _FAULTS.get(sides_of(load(path)[0])):
+                warnings.append(
+                    f"{path} {fault}, so it may be mirrored in the result and the overlay"
+                )
         check_against_images(fit, source, t1)
         if fit.degrees > TURNED:
             warnings.append(

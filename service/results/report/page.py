@@ -4,6 +4,7 @@ from datetime import datetime
 from functools import cache
 from importlib.resources import files
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -48,10 +49,9 @@ def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str
     ]
     qualities, settings = [row.quality for row in run.rows], run.protocol
     motion = np.array([q.motion or (np.nan,) * 6 for q in qualities]).reshape(-1, 6).T
+    ways = ("right" if run.sides_known else "sideways", "forward", "up")
     plots = [
-        _plot(
-            run, "Translation (mm)", dict(zip(("right", "forward", "up"), motion[:3], strict=True))
-        ),
+        _plot(run, "Translation (mm)", dict(zip(ways, motion[:3], strict=True))),
         _plot(
             run,
             "Rotation (degrees)",
@@ -66,6 +66,7 @@ def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str
     verdict = judge(run)
     return fill(
         "report.html",
+        name=unquote(run.id) if summary.source == "serve" else run.run,
         run=run,
         verdict=(TONES[verdict.level], *words.headline(run, summary, verdict)),
         level=verdict.level,
@@ -80,6 +81,7 @@ def render(run: Snapshot, summary: Summary, network: Connectivity | None) -> str
         plots=plots if run.brain else [],
         carpet=images.carpet(run),
         margins=(100 * LEFT / WIDTH, 100 * (RIGHT - LEFT) / WIDTH),
+        alerts=sorted(run.alerts, key=lambda alert: alert.index or 0),
         network=network,
         methods=words.methods(run, summary),
         clock=words.clock,
@@ -102,6 +104,7 @@ def contrast_view(
         "regions": [region for region in found.regions if region.tier == "confirmed"],
         "named_regions": words.region_shares(run, map),
         "least_effect": run.protocol.detection.least_effect_percent,
+        "sides_known": run.sides_known,
         "why_no_names": summary.names and summary.names.why_not,
     }
 
@@ -170,5 +173,6 @@ def _templates() -> Any:
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["mm"] = lambda place: ", ".join(str(round(value)) for value in place)
+    environment.filters["name"] = unquote  # of a run, from its id
     environment.filters["time"] = _local_time
     return environment

@@ -9,8 +9,10 @@ from boldstream.service.pipeline.response_words import shift_in_words
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.pipeline.verdict import judge
 from boldstream.service.server.web.context import Context
+from boldstream.service.session.matching import AFTER_END
 
 _REFUSAL_SHOWN = 30.0  # seconds
+_LONGEST_TR = 10.0
 
 
 def status(context: Context) -> dict[str, Any]:
@@ -19,6 +21,8 @@ def status(context: Context) -> dict[str, Any]:
     # A refit for late events keeps the design, so the console need not hide its maps meanwhile.
     catch_up = live.catch_up if live and live.catch_up and not live.catch_up.is_refit else None
     refused_at, refusal = shown.refusal or (0.0, None)
+    is_scanning_on = (refusal or "").endswith(AFTER_END) and now - refused_at < _LONGEST_TR
+    previous = session.visits.previous
     return {
         "ready": shown.ready,
         "run": shown.run_id,
@@ -34,7 +38,10 @@ def status(context: Context) -> dict[str, Any]:
         "sidelines": session.secondary.answers,  # the key is released, so it keeps its name
         "alerts": shown.open_alerts(),
         "visit": session.visits.message,
+        "previous_visit": previous and previous.started,
+        "scanning_after_end": is_scanning_on and shown.run_id not in session.runs.open,
         "plans": list(session.visits.plans),
+        "refusal_is_news": not (refusal or "").endswith(AFTER_END),
         "refusal": refusal if now - refused_at < _REFUSAL_SHOWN else None,
     }
 
@@ -61,6 +68,7 @@ def outline(run: Snapshot) -> dict[str, Any]:
         "pooled": list(run.pooled),
         "regions": [name for name, voxels in run.regions.items() if len(voxels)],
         "anatomy": run.anatomy is not None,
+        "sides_known": run.sides_known,
         "centres": run.centres,
         "alerts": run.alerts,
         "verdict": judge(run) if run.ended_by else None,

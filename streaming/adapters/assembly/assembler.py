@@ -308,6 +308,7 @@ class Stack:
             study=series.study,
             kind=series.kind,
             follows=series.follows,
+            sides=series.sides,
         )
 
     def _steady(self, image: Stacked) -> F64:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.errors import InputError
+from boldstream.streaming.messages.sides import Sides
 
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 DAY = 86400.0
@@ -68,6 +69,7 @@ class Series:
     caveat: str | None = None
     slow_start: bool = False
     unmarked_echoes: int = 1
+    sides: Sides = "known"
 
     @property
     def label(self) -> str:

@@ -18,10 +18,11 @@ from boldstream.streaming.adapters.assembly.pieces import (
     sliced,
 )
 from boldstream.streaming.files import timing
-from boldstream.streaming.files.images import UNORIENTED, is_oriented, load
+from boldstream.streaming.files.images import load, sides_of
 from boldstream.streaming.files.kinds import find_kind
 from boldstream.streaming.messages import checks, limits
 from boldstream.streaming.messages import series_kinds as kinds
+from boldstream.streaming.messages.sides import CAUSES
 
 _SHOWN = Path("an exported image")  # its own name may be the patient's
 _NO_RUN = {kinds.SBREF: "a single-band reference", kinds.PHASE: "a phase image"}
@@ -38,8 +39,6 @@ def read(path: Path, warn: Tell) -> tuple[list[Piece], tuple[float, ...] | None]
         raise
     except (ImageFileError, HeaderDataError, OSError, EOFError, zlib.error, ValueError):
         raise Incomplete("it is cut short or damaged") from None
-    if not is_oriented(image):
-        warn(f"In the exported images {UNORIENTED}. Check the sides with a marker.")
     try:
         sidecar = timing.read_sidecar(path)
     except InputError:
@@ -60,6 +59,9 @@ def read(path: Path, warn: Tell) -> tuple[list[Piece], tuple[float, ...] | None]
     unwanted = kinds.other_contrast(words) if structural else _NO_RUN.get(kind or "")
     if single and not structural and (fine or kind == kinds.FIELD_MAP):
         unwanted = unwanted or f"a {kind} image, which is neither a run nor a T1"
+    sides = sidecar.left_and_right or sides_of(image)
+    if structural and sides != "known":  # a run raises its own alert
+        warn(f"In the exported structural image {CAUSES[sides]}.")
     series = Series(
         f"{path} {zlib.crc32(data[..., 0].tobytes())}",
         description=scrubbed(sidecar.series_description or "", sidecar.personal),
@@ -71,6 +73,7 @@ def read(path: Path, warn: Tell) -> tuple[list[Piece], tuple[float, ...] | None]
         slice_axis=axis,
         numbered=single and not structural and not unwanted,
         kind=kind,
+        sides=sides,
     )
     scale = {"slope": float(image.dataobj.slope), "intercept": float(image.dataobj.inter)}
     pieces = [
