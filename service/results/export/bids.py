@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 DERIVED = Path("derivatives", "boldstream")
 # BIDS has no names yet for confounds and statistical maps, so they have fMRIPrep's and nilearn's.
 _NOT_IN_BIDS = ("*_desc-confounds_timeseries.*", "*_contrast-*", "*_report.html")
+_KINDS = ("func", "anat", "fmap", "dwi", "perf")  # the folders of a session's MRI
 _README = {
     "raw": "The volumes of each run as boldstream received them from the scanner, with the task's\n"
     "events. A volume that never came is blank, and its sidecar lists it under MissingVolumes.\n"
@@ -68,9 +69,16 @@ def subject_folder(out: Path, subject: str, session: str | None) -> Path:
     """Where a subject's files go within the data set ``out``."""
     _check_label("--subject", subject)
     _check_label("--session", session)
-    if session and (out / f"sub-{subject}" / "func").exists():
+    if session and any((out / f"sub-{subject}" / kind).exists() for kind in _KINDS):
         raise InputError(
-            f"--session: sub-{subject} has runs in no session, and BIDS cannot mix them"
+            f"--session: sub-{subject} has runs in no session, and BIDS cannot mix them; "
+            "leave --session out, or give another --subject"
+        )
+    if not session and (sessions := sorted(out.glob(f"sub-{subject}/ses-*"))):
+        names = ", ".join(path.name for path in sessions)
+        raise InputError(
+            f"--session is missing: sub-{subject} has runs in {names}, and BIDS cannot mix those "
+            "with runs in no session; name one of them, or a new one"
         )
     return Path(f"sub-{subject}", f"ses-{session}" if session else "")
 
@@ -112,6 +120,8 @@ def write_run(source: Path, out: Path, within: Path, task: str | None) -> Path:
     volumes = (volume for volume in _volumes(reader) if volume.shape == first.shape)
     write_series(image, volumes, first, count, tr, as_stored=len(found.kinds) == 1)
     fields = sidecar(first, tr) | {"TaskName": task}
+    if first.sides != "known":
+        fields["LeftAndRight"] = first.sides
     if setup and setup.correction:
         fields["Corrections"] = setup.correction.in_words()
     if verdict := saved_verdict(reader.path.parent):

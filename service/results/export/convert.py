@@ -60,6 +60,8 @@ def _write(out: Path, volumes: list[Volume]) -> None:
     write_series(out, in_order, first, len(volumes), first.tr, alike)
     timed = next((volume for volume in reversed(volumes) if volume.slice_times), first)
     fields = sidecar(timed, first.tr)
+    if first.sides != "known":  # the new header looks sound
+        fields["LeftAndRight"] = first.sides
     if missing := sorted(set(range(last.index)) - {volume.index for volume in volumes}):
         fields["MissingVolumes"] = missing
         log.warning("%d volume(s) are not in the folder; the sidecar lists them", len(missing))

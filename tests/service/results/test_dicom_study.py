@@ -59,6 +59,26 @@ def test_patient_study_and_frame_come_from_the_file(tmp_path):
     assert "rts" not in said and not errors(tmp_path / "out")
 
 
+@pytest.mark.parametrize(
+    ("declared", "name", "task", "expected"),
+    [
+        ("ISO_IR 100", "Plain^Name", "tap", "ISO_IR 100"),
+        ("ISO_IR 100", "Qwërtsön^Zyx", "Füße", "ISO_IR 100"),
+        ("ISO_IR 100", "Qwërtsön^Zyx", "рука", "ISO_IR 192"),
+        ("ISO_IR 144", "Люкс^Пётр", "рука", "ISO_IR 144"),
+        (["", "ISO 2022 IR 87"], "Yamada^Tarou=山田^太郎", "手", ["", "ISO 2022 IR 87"]),
+        (["", "ISO 2022 IR 87"], "Yamada^Tarou=山田^太郎", "Füße", "ISO_IR 192"),
+        ("ISO_IR 13", "ﾔﾏﾀﾞ^ﾀﾛｳ", "手", "ISO_IR 192"),
+    ],
+)
+def test_the_character_set_is_kept_where_the_text_fits(tmp_path, declared, name, task, expected):
+    like = scanned(tmp_path / "run", SpecificCharacterSet=declared, PatientName=name)
+    export(replace(run_of(like.parent), protocol_name=task), tmp_path / "out", like=like)
+    for file in headers(tmp_path / "out"):
+        assert (file.SpecificCharacterSet, file.PatientName) == (expected, name)
+        assert task in file.SeriesDescription
+
+
 def test_values_that_break_the_standard_are_kept(run, tmp_path):
     like = tmp_path / "visit/run/f5.1"
     like.write_bytes(like.read_bytes().replace(b"19611224", b"00000000"))

@@ -128,3 +128,11 @@ def test_what_cannot_be_exported_is_refused(tmp_path, export):
     assert not list(out.glob("*"))
     (out / "sub-01/func").mkdir(parents=True)
     assert "in no session" in export(folder, "--out", out, "--session", "2", status=2)
+
+
+def test_a_subject_with_sessions_takes_no_run_without_one(tmp_path, export):
+    out = tmp_path / "bids"
+    export(FINISHED, "--out", out, "--session", "a")
+    for source in (FINISHED, visit(tmp_path, a={})):
+        assert "has runs in ses-a" in export(source, "--out", out, status=2)
+    assert [path.name for path in (out / "sub-01").iterdir()] == ["ses-a"]

@@ -16,6 +16,7 @@ from boldstream.service.results.export.dicom.slices import slices_of
 from boldstream.service.results.export.dicom.study import new_study, study_like, with_new_frame
 from boldstream.service.storage.layout import REPORT, file_names
 from boldstream.streaming import Map
+from boldstream.streaming.messages.sides import caveat_with_fix
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +51,9 @@ def write_dicom(
     from boldstream.service.results.export.dicom.series import Heading, objects
 
     chosen = _choose(runs, contrasts, say)
+    for run, _ in chosen:
+        if run.sides == "unknown":  # every viewer would label the images with made-up sides
+            raise InputError(f"run {run.id!r} cannot go into DICOM. {caveat_with_fix(run.sides)}")
     if core:
         chosen = [(run, _only_core(found)) for run, found in chosen]
     labels = [
@@ -69,7 +73,8 @@ def write_dicom(
             pooled = len(run.after) + 1 if found.contrast in run.pooled else 1
             number = _FIRST_NUMBER + 10 * place
             verdict = judge(run)
-            heading = Heading(_task(run, runs), found.contrast, pooled, number, verdict, core)
+            task = _task(run, runs)
+            heading = Heading(task, found.contrast, pooled, number, verdict, core, run.sides_known)
             for name, file in objects(slices_of(run, found), heading, studies[run.id]):
                 path = Path(staging, folder, name, f"{name}-{file.InstanceNumber:04d}.dcm")
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -77,6 +82,8 @@ def write_dicom(
             count = f"{found.confirmed:,} confirmed voxels"
             if not found.confirmed:
                 count = "nothing confirmed, so no navigation series and no segmentation"
+            elif not run.sides_known:
+                count += ", but no navigation series, as left and right are disputed"
             under = "T1" if run.anatomy else "EPI"
             lines.append(f"Wrote {out / folder} ({heading.title(200)}, over the {under}): {count}")
             if verdict.reasons:

@@ -15,7 +15,7 @@ _HOT = np.array([(200, 50, 0), (255, 150, 0), (255, 255, 120)])
 _OPPOSITE = {"L": "R", "P": "A"}
 
 
-def overlay(slices: Slices, title: str, level: str) -> tuple[Bytes, F64]:
+def overlay(slices: Slices, title: str, level: str, sides_known: bool = True) -> tuple[Bytes, F64]:
     """Pictures ``[slice, row, column, RGB]`` and their affine.
 
     The caption is added below the anatomy, so that it hides nothing and moves nothing.
@@ -24,7 +24,7 @@ def overlay(slices: Slices, title: str, level: str) -> tuple[Bytes, F64]:
     zoom = math.ceil(_LEAST_WIDTH / columns)
     size = columns * zoom, rows * zoom
     scale = 2, max(6, 2 * math.ceil(slices.z[slices.confirmed].max(initial=0) / 2))
-    caption = _caption(size[0], slices, title, level, scale)
+    caption = _caption(size[0], slices, title, level, scale, sides_known)
 
     def enlarged(plane: NDArray[np.generic], how: Image.Resampling) -> NDArray[np.float32]:
         return np.asarray(Image.fromarray(plane.astype(np.float32)).resize(size, how))
@@ -46,7 +46,9 @@ def _colours(z: NDArray[np.floating], scale: tuple[int, int]) -> Bytes:
     return np.stack([np.interp(z, stops, channel) for channel in _HOT.T], -1).astype(np.uint8)
 
 
-def _caption(width: int, slices: Slices, title: str, level: str, scale: tuple[int, int]) -> Bytes:
+def _caption(
+    width: int, slices: Slices, title: str, level: str, scale: tuple[int, int], sides_known: bool
+) -> Bytes:
     """All in grey, so that nothing but confirmed voxels has colour."""
     picture = Image.new("RGB", (width, 3 * _LINE + 2))
     draw, font = ImageDraw.Draw(picture), ImageFont.load_default(11)
@@ -60,6 +62,7 @@ def _caption(width: int, slices: Slices, title: str, level: str, scale: tuple[in
     )
     for number, line in enumerate(lines):
         draw.text((width / 2, 2 + number * _LINE), line, "silver", font, "ma")
-    draw.text((3, 2), _OPPOSITE[slices.view[0]], "silver", font, "la")
-    draw.text((width - 3, 2), slices.view[0], "silver", font, "ra")
+    if sides_known:
+        draw.text((3, 2), _OPPOSITE[slices.view[0]], "silver", font, "la")
+        draw.text((width - 3, 2), slices.view[0], "silver", font, "ra")
     return np.asarray(picture)

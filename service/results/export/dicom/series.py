@@ -1,6 +1,7 @@
 """The DICOM objects of one map. Only this module needs highdicom."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
@@ -18,6 +19,7 @@ from pydicom.uid import (
 )
 
 from boldstream.algorithms.core.arrays import F64
+from boldstream.service.results.export.dicom.character_set import declare_character_set
 from boldstream.service.results.export.dicom.overlay import overlay
 from boldstream.service.results.export.dicom.slices import Slices, plane_tags
 from boldstream.service.storage.summary import RunVerdict
@@ -46,12 +48,15 @@ class Heading:
     number: int
     verdict: RunVerdict = field(default_factory=lambda: RunVerdict("good"))
     is_core: bool = False
+    sides_known: bool = True
 
     def title(self, room: int = _LONG_STRING) -> str:
         """In at most ``room`` bytes. The task gives way before the contrast does."""
         pooled = f", {self.runs} runs pooled" if self.runs > 1 else ""
         end = " core" * self.is_core + pooled
-        if self.verdict.level != "good":
+        if not self.sides_known:
+            end += ", MAY BE MIRRORED"
+        elif self.verdict.level != "good":
             end += f", {self.verdict.level.upper()}"
         title = _shortened(self.contrast, room - len(end)) + end
         left = room - len(title.encode()) - 2
@@ -64,11 +69,12 @@ def objects(slices: Slices, heading: Heading, study: Dataset) -> Iterator[tuple[
     """Each object with the name of its series. ``study`` has the tags that all of them share.
 
     If nothing is confirmed there is no navigation series, whose highest value would be anatomy.
+    Nor is there one if the map may be mirrored.
     """
     grey = np.rint(slices.grey * _WHITEST_ANATOMY).astype(np.uint16)
     # The z map and the segmentation refer to these images, so that viewers lay them over those.
     anatomy = _images(grey, slices.affine)
-    pictures, affine = overlay(slices, heading.title(), heading.verdict.level)
+    pictures, affine = overlay(slices, heading.title(), heading.verdict.level, heading.sides_known)
     series = {
         "anatomy": anatomy,
         "overlay": _images(pictures, affine, slices.view),
@@ -76,11 +82,13 @@ def objects(slices: Slices, heading: Heading, study: Dataset) -> Iterator[tuple[
     }
     if slices.confirmed.any():
         series["segmentation"] = [_segmentation(slices, anatomy, heading)]
+    if slices.confirmed.any() and heading.sides_known:
         series["navigation"] = _images(np.where(slices.confirmed, _CONFIRMED, grey), slices.affine)
     note = f"Research use only. Derived from fMRI by boldstream. {heading.title(400)}"
     if reasons := " ".join(heading.verdict.reasons):
         note += f". {_shortened(reasons, 500)}"
-    plain = all(str(text).isascii() for text in (note, *(element.value for element in study)))
+    study = deepcopy(study)  # a name keeps the bytes that it was first written as
+    declare_character_set(study, note)
     for number, (name, files) in enumerate(series.items(), heading.number):
         start = f"RESEARCH {name} "
         for file in files:
@@ -89,8 +97,6 @@ def objects(slices: Slices, heading: Heading, study: Dataset) -> Iterator[tuple[
             file.SeriesNumber, file.BodyPartExamined = number, "BRAIN"
             file.SeriesDescription = start + heading.title(_LONG_STRING - len(start))
             file.DerivationDescription = file.ImageComments = note
-            if not plain:  # older systems know no UTF-8, so it is declared only where it is needed
-                file.SpecificCharacterSet = "ISO_IR 192"
             yield name, file
 
 

@@ -93,7 +93,10 @@ def study_like(like: Path, run: Snapshot) -> Dataset:
 
 
 def _study(file: Dataset) -> Dataset:
-    return _copy(file, (*_REQUIRED, *(tag for tag in _OPTIONAL if text(file, tag))))
+    study = _copy(file, (*_REQUIRED, *(tag for tag in _OPTIONAL if text(file, tag))))
+    if terms := file.get("SpecificCharacterSet"):
+        study.SpecificCharacterSet = terms
+    return study
 
 
 def _copy(file: Dataset, tags: tuple[str, ...]) -> Dataset:
