@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from msgspec.structs import replace
 from typer import Argument, Option
 
 from boldstream.algorithms.errors import InputError
@@ -13,11 +14,12 @@ from boldstream.service.cli.output import plain
 
 if TYPE_CHECKING:
     from boldstream.service.protocols.design_check import DesignCheck
+    from boldstream.service.server.config import Config
 
 
 def check(
     file: Annotated[
-        Path | None, Argument(metavar="[PROTOCOL]", help="A TOML protocol, or a visit's plan.")
+        Path | None, Argument(metavar="[PROTOCOL]", help="A protocol's file or name, or a plan.")
     ] = None,
     events: options.Events = None,
     tr: options.Tr = None,
@@ -30,6 +32,9 @@ def check(
     ] = None,
     events_unit: options.EventsUnit = None,
     events_run: options.EventsRun = None,
+    data_dir: Annotated[
+        Path | None, Option(metavar="D", help="A service's data folder, for its protocols.")
+    ] = None,
 ) -> None:
     """Try a protocol before the subject is in the scanner, and draw its design."""
     from boldstream.service.inputs.settings import listed
@@ -37,11 +42,17 @@ def check(
     from boldstream.service.protocols.load import load_setup
     from boldstream.service.protocols.visit_plan import is_plan
     from boldstream.service.results.report.plots import design_plot
+    from boldstream.service.server.config import load_config
 
+    site = load_config(config)
+    if data_dir:
+        site = replace(site, data_dir=str(data_dir))
+    if file and not file.exists():
+        file = _saved_protocol(file, site.protocols_folder)
     if file and is_plan(file):
-        return _check_plans(file, config)
-    if config and not (file or protocol or events):
-        return _check_plans(None, config)
+        return _check_plans(file, site)
+    if (config or data_dir) and not (file or protocol or events):
+        return _check_plans(None, site)
     if not (file or protocol or events):
         raise InputError("nothing to check; give a protocol file, or --events")
     if out and out.suffix.lower() != ".svg":
@@ -83,14 +94,26 @@ def check(
     print("The protocol can be used." if not doubts else "The protocol can be used; see above.")
 
 
-def _check_plans(file: Path | None, config: Path | None) -> None:
+def _saved_protocol(given: Path, folder: Path) -> Path:
+    """The file of a protocol that is given by its name, as those of the browser are."""
+    from boldstream.service.protocols.folder import ProtocolFolder
+    from boldstream.service.protocols.form import folded
+
+    files = ProtocolFolder(folder).files()
+    for name, path in files.items():
+        if folded(str(given)) in (folded(name), folded(path.name)):
+            return path
+    if files:
+        raise InputError(f"{given}: no such file, and {folder} has only {', '.join(files)}")
+    return given
+
+
+def _check_plans(file: Path | None, site: "Config") -> None:
     from boldstream.service.inputs.settings import listed
     from boldstream.service.protocols.design_check import check_design
     from boldstream.service.protocols.load import load_folder, load_setup
     from boldstream.service.protocols.visit_plan import load_plans
-    from boldstream.service.server.config import load_config
 
-    site = load_config(config)
     folder = site.protocols_folder
     setups = load_folder(folder) if site.protocols or folder.is_dir() else []
     setups += [load_setup(Path(site.protocol))] if site.protocol else []
@@ -108,11 +131,13 @@ def _check_plans(file: Path | None, config: Path | None) -> None:
             length = f"{minutes:.1f} min" if minutes else "length unknown"
             done = " and ".join(goals) or otherwise
             print(f"  {number}. {plain(f'{run.name} ({length}): done when {done}')}")
-        for name, setup in plan.setups.items():
-            for doubt in (
-                check_design(setup, setup.protocol.tr or 2.0).doubts if setup.events else ()
-            ):
-                print(f"warning: {plain(f'{name}: {doubt}')}", file=sys.stderr)
+    checked = {name: setup for plan in plans for name, setup in plan.setups.items()}
+    if not file and known:
+        checked = known | checked
+        print(f"protocols: {plain('; '.join(known))}")
+    for name, setup in checked.items():
+        for doubt in check_design(setup, setup.protocol.tr or 2.0).doubts if setup.events else ():
+            print(f"warning: {plain(f'{name}: {doubt}')}", file=sys.stderr)
     print("The plan can be used." if plans else "The configuration can be used; it has no plan.")
 
 

@@ -1,19 +1,22 @@
 """What can be known of a design without any image."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.batch import contrast_rows, drift_columns, task_columns
-from boldstream.algorithms.glm.contrasts import Contrast
+from boldstream.algorithms.glm.contrasts import ALL, Contrast
 from boldstream.algorithms.glm.events import Event
 from boldstream.algorithms.glm.trains import end_of
 from boldstream.service.inputs.events import check_onsets
-from boldstream.service.protocols.schema import Design
+from boldstream.service.inputs.settings import listed
+from boldstream.service.protocols.map_names import misnomer
+from boldstream.service.protocols.schema import Blocks, Design
 from boldstream.service.protocols.setup import Setup
 from boldstream.streaming.messages import limits
 
@@ -40,12 +43,42 @@ def check_design(setup: Setup, tr: float) -> DesignCheck:
     volumes = setup.protocol.volumes or volumes_for(events, tr)
     check_onsets(events, volumes * tr, "the events")
     model = DesignModel(events, volumes, tr, setup.protocol.design)
-    doubts = [past_the_end(events, volumes, tr)]
+    doubts = [past_the_end(events, volumes, tr), *overlaps(setup.protocol.design)]
     for contrast in setup.contrasts():
         if fault := model.why_inestimable(contrast):
             raise InputError(fault)
         doubts.append(model.why_weak(contrast))
+        if not contrast.is_f and ALL not in contrast.rows[0]:
+            doubts.append(misnomer(contrast.name, contrast.rows[0], model.conditions))
     return DesignCheck(tr, model.conditions, model.responses, list(filter(None, doubts)))
+
+
+def overlaps(design: Design) -> Iterator[str]:
+    """Doubts about blocks that lie on others of their own condition."""
+    for name, blocks in design.blocks.items():
+        if fault := stacked(name, blocks):
+            yield fault
+        elif blocks.every and blocks.every < blocks.duration:
+            yield (
+                f"the blocks of {name!r} overlap: they repeat from one start to the next, so "
+                "that time must include the rest between them"
+            )
+
+
+def stacked(name: str, blocks: Blocks) -> str | None:
+    """The fault of listed starts that run into one another, as they do if each is repeated too."""
+    onsets = listed(blocks.onsets)
+    count = blocks.count or 1
+    starts = sorted(onset + n * (blocks.every or 0) for onset in onsets for n in range(count))
+    gaps = (later - earlier for earlier, later in pairwise(starts))
+    if len(onsets) < 2 or not any(gap < blocks.duration or gap == 0 for gap in gaps):
+        return None
+    if count == 1:
+        return f"the blocks of {name!r} overlap; check when they start and how long they last"
+    return (
+        f"each of the {len(onsets)} starts of {name!r} is repeated {count} times, so "
+        f"{len(starts)} blocks lie on top of one another; give one start, or no repeats"
+    )
 
 
 def volumes_for(events: Sequence[Event], tr: float) -> int:
@@ -97,7 +130,7 @@ class DesignModel:
         if unfiltered < _FILTERED * variance:
             return (
                 f"contrast {contrast.name!r} loses {1 - unfiltered / variance:.0%} of its power to "
-                "the drift model; raise high_pass_s, or shorten the blocks"
+                "the drift model; shorten the blocks, or raise high_pass_s"
             )
         if variance > _CONFUSED * alone:
             return (

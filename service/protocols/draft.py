@@ -14,8 +14,9 @@ from msgspec import Struct
 from boldstream.algorithms.errors import InputError
 from boldstream.service.inputs.events import MissingChoice
 from boldstream.service.inputs.settings import SettingError, SettingsFile, beside, listed
-from boldstream.service.protocols.design_check import check_design
+from boldstream.service.protocols.design_check import check_design, stacked
 from boldstream.service.protocols.load import load_setup
+from boldstream.service.protocols.page_words import in_page_words, without_settings
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.protocols.toml_edit import edited
@@ -25,7 +26,6 @@ from boldstream.service.protocols.watcher import named_files
 MAX_HOURS, MAX_EVENTS = 2, 5000
 _POINTS = 600  # of each response, for the drawing
 _USUAL_TR = 2.0
-_SELF_EVIDENT = [("tr",), ("design", "events"), ("design", "blocks")]
 
 _Error = TypeVar("_Error", bound=InputError)
 
@@ -77,11 +77,10 @@ def check_draft(text: str, folder: Path, uploads: dict[str, bytes]) -> DraftChec
             _check(draft, edited(text, paths), found)
         except InputError as error:
             wrong, choice = _cause(error, SettingError), _cause(error, MissingChoice)
-            found.problem = ours.sub("", str(error))
-            if wrong and wrong.place in _SELF_EVIDENT:  # the setting's name would not help
-                found.problem = ours.sub("", wrong.reason)
+            found.problem = ours.sub("", in_page_words(error, wrong))
             found.question = TimingQuestion(choice.setting, choice.choices) if choice else None
         found.doubts += [ours.sub("", each) for each in dict.fromkeys(warnings.messages)]
+    found.doubts = list(map(without_settings, found.doubts))
     return found
 
 
@@ -96,20 +95,21 @@ def _check(draft: Path, text: str, found: DraftCheck) -> None:
         with suppress(InputError):
             _outline(load_setup(draft), found)
         raise
-    if (drawing := _outline(setup, found)) is None:
+    drawing = _outline(setup, found)
+    if setup.protocol.design.events and not any(e.amplitude for e in setup.events or ()):
+        found.conditions = None
+        raise InputError("the timing file has no events; is it the right one?")
+    if drawing is None:
         return
+    for name, blocks in setup.protocol.design.blocks.items():
+        if fault := stacked(name, blocks):
+            raise InputError(fault)
     design = check_design(setup, setup.protocol.tr or _USUAL_TR)
     volumes = len(design.responses)
     drawing.seconds, found.doubts = volumes * design.tr, list(design.doubts)
     rows = np.linspace(0, volumes - 1, min(volumes, _POINTS)).round().astype(int)
     for name, column in zip(design.conditions, design.responses.T, strict=True):
         drawing.responses[name] = (column[rows] / (np.abs(column).max() or 1)).round(3).tolist()
-    for name, blocks in setup.protocol.design.blocks.items():
-        if blocks.every and blocks.every < blocks.duration:
-            found.doubts.append(
-                f"the blocks of {name!r} overlap: they repeat from one start to the next, so "
-                "that time must include the rest between them"
-            )
 
 
 def _outline(setup: Setup, found: DraftCheck) -> Drawing | None:

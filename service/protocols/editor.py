@@ -1,6 +1,7 @@
 """Opening, checking and saving protocols for the browser."""
 
 import threading
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -18,11 +19,12 @@ from boldstream.service.protocols.folder import (
     check_file_name,
     version,
 )
-from boldstream.service.protocols.form import Form, changes, folded, form_of
+from boldstream.service.protocols.form import Form, changes, check_map_names, folded, form_of
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.schema import Protocol
 from boldstream.service.protocols.structures import atlas_file, atlas_names
-from boldstream.service.protocols.toml_edit import edited, leading_comment
+from boldstream.service.protocols.toml_edit import edited, leading_comment, with_leading_comment
+from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.streaming.files.text import read_text
 from boldstream.streaming.messages import limits
 
@@ -33,17 +35,22 @@ _Name = Annotated[str, Meta(max_length=2 * limits.MAX_NAME_CHARS)]
 
 
 class Origin(Section, frozen=True):
-    """What a draft began as: a protocol at some version, a paradigm, or neither."""
+    """What a draft began as: a protocol at some version, a paradigm, or neither.
+
+    With ``earlier``, it began as the protocol's version of that date, and may have been removed.
+    """
 
     protocol: _Name | None = None
     version: _Name | None = None
     paradigm: _Name | None = None
+    earlier: _Name | None = None
 
 
 class Draft(Section, frozen=True):
     name: _Name = ""
     origin: Origin = Origin()
     form: Form = Form()
+    rename: bool = False  # else another name makes a copy
 
 
 class Opened(Struct):
@@ -56,6 +63,7 @@ class Opened(Struct):
     timing_files: list[str]
     regions: list[str]
     read_only: str | None
+    earlier: list[str]  # the dates of the protocol's earlier versions
 
 
 class _Original(NamedTuple):
@@ -63,6 +71,10 @@ class _Original(NamedTuple):
     settings: Protocol
     conditions: list[str]
     version: str | None
+
+    @property
+    def has_task(self) -> bool:
+        return bool(self.settings.design.blocks or self.settings.design.events)
 
 
 def paradigms() -> dict[str, Path]:
@@ -81,8 +93,13 @@ def region_names() -> list[str]:
 class ProtocolEditor:
     """Does one thing at a time, however many pages are open."""
 
-    def __init__(self, folder: Path, library: ProtocolLibrary) -> None:
-        self.folder, self._library, self._lock = ProtocolFolder(folder), library, threading.Lock()
+    def __init__(
+        self, folder: Path, library: ProtocolLibrary, plans: Collection[VisitPlan] = ()
+    ) -> None:
+        self.folder = ProtocolFolder(folder)
+        self._library = library
+        self._plans = plans
+        self._lock = threading.Lock()
 
     def open(self, origin: Origin) -> Opened:
         with self._lock:
@@ -100,6 +117,7 @@ class ProtocolEditor:
             [Path(name.replace("\\", "/")).name for name in listed(settings.design.events)],
             regions,
             self.folder.why_read_only(path),
+            list(self.folder.earlier().get(origin.protocol or "", ())),
         )
 
     def check(self, draft: Draft) -> DraftCheck:
@@ -118,25 +136,73 @@ class ProtocolEditor:
             if path and start.version != origin.version:
                 raise changed_on_disk(draft.name)
             was = start.version if path else None
-            path = path or self.folder.new_path(draft.name, list(self._library.named))
+            old = self._removable(origin) if draft.rename and not path else None
+            path = path or self.folder.new_path(draft.name, list(self._library.named), old)
             place = check_file_name(path.stem, "the protocol's name") if draft.form.uploads else ""
             found, uploads = self._check(draft, place, start)
             if found.problem:
                 raise InputError(found.problem)
-            if was is None or found.text != start.text:
+            if (was or old) and start.has_task and not found.conditions:
+                raise InputError(
+                    f"that would leave {origin.protocol!r} with no task. Give it its timing, or "
+                    "save this as a copy under another name"
+                )
+            if was is None or origin.earlier or found.text != start.text:
                 self.folder.write(path, found.text, uploads, was)
+            if old:
+                self.folder.remove(old, origin.version, path.stem)
             return path
 
+    def remove(self, origin: Origin) -> None:
+        with self._lock:
+            self.folder.remove(self._removable(origin), origin.version)
+
+    def removed(self) -> dict[str, str]:
+        """The protocols that have only earlier versions, each with the date of its last."""
+        present = self.folder.files()
+        earlier = self.folder.earlier().items()
+        return {name: next(iter(dates)) for name, dates in earlier if name not in present}
+
+    def _removable(self, origin: Origin) -> Path:
+        name = origin.protocol or ""
+        if (path := self.folder.find(name)) is None:
+            raise SaveConflict(f"protocol {name!r} is not in the protocols folder")
+        if version(path) != origin.version:
+            raise changed_on_disk(name)
+        if user := next(self._users(name), None):
+            raise SaveConflict(f"{user} needs {name!r} under that name. You can save a copy")
+        return path
+
+    def _users(self, name: str) -> Iterator[str]:
+        if self._library.default.name == name:
+            yield "the service's configuration"
+        for plan in self._plans:
+            if name in plan.setups:
+                yield f"the plan {plan.name!r}"
+        for other, setup in self._library.named.items():
+            protocol = setup.protocol
+            localisers = [region.localiser for region in protocol.regions.values()]
+            trainers = listed(protocol.decoder.train_on) if protocol.decoder else []
+            if other != name and name in (*localisers, *trainers):
+                yield f"the protocol {other!r}"
+
     def _start(self, origin: Origin) -> _Original:
-        if origin.protocol is not None:
-            if (path := self.folder.find(origin.protocol)) is None:
+        present = None if origin.protocol is None else self.folder.find(origin.protocol)
+        if origin.earlier is not None:
+            versions = self.folder.earlier().get(origin.protocol or "", {})
+            require(origin.earlier, versions, "earlier version")
+            path = versions[origin.earlier]
+        elif origin.protocol is not None:
+            if present is None:
                 raise SaveConflict(f"protocol {origin.protocol!r} is not in the protocols folder")
+            path = present
         elif origin.paradigm is not None:
             require(origin.paradigm, paradigms(), "paradigm")
             path = paradigms()[origin.paradigm]
         else:
             return _Original("", Protocol(), [], None)
-        mark, settings = version(path), SettingsFile(path).read(Protocol)
+        mark = version(present or path)
+        settings = SettingsFile(path).read(Protocol)
         text, conditions = read_text(path).replace("\u00a0", " "), list(settings.design.blocks)
         if settings.design.events and settings.contrasts:  # names may be written without quotes
             conditions = check_draft(text, self.folder.root, {}).conditions or conditions
@@ -153,12 +219,21 @@ class ProtocolEditor:
         paths = self.folder.upload_paths(name, form.uploads)
         uploads = {path: upload.content for path, upload in zip(paths, form.uploads, strict=True)}
         text = edited(start.text, changes(start.settings, start.conditions, form, paths))
+        if form.notes is not None:
+            text = with_leading_comment(text, form.notes)
         if len(text.encode()) > MAX_PROTOCOL_BYTES:
             raise InputError("the protocol is too large; put its times in a timing file")
         found = check_draft(text, self.folder.root, uploads)
+        try:
+            old = form_of(start.settings, start.conditions)
+            check_map_names(old, form, found.conditions or [])
+        except InputError as error:
+            found.problem = found.problem or str(error)
+            found.doubts = [doubt for doubt in found.doubts if doubt != str(error)]
+        renamed = draft.origin.protocol if draft.rename else None
         for other, setup in self._library.named.items():
             shared = {*map(folded, form.series)} & {*map(folded, listed(setup.protocol.series))}
-            if shared and other != draft.name:
+            if shared and other not in (draft.name, renamed):
                 found.doubts.append(
                     f"protocol {other!r} is also for series named {min(shared)!r}, so such a "
                     "series may get the wrong one"

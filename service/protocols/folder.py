@@ -24,6 +24,7 @@ MAX_PROTOCOLS = 500
 MAX_PROTOCOL_BYTES = 256 * 2**10
 _MAX_NAME_BYTES = 150  # leaves room for a date within any file system's 255
 _NOT_ON_WINDOWS = re.compile(r'[/\\:*?"<>|]|^[. ]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)', re.I)
+_DATED = re.compile(r"(?P<name>.+) (?P<date>\d{4}-\d\d-\d\d \d{6}( \d+)?)")
 
 
 class SaveConflict(InputError):
@@ -76,10 +77,13 @@ class ProtocolFolder:
                 return _read_only(place)
         return None
 
-    def new_path(self, name: str, others: Sequence[str]) -> Path:
+    def new_path(self, name: str, others: Sequence[str], old: Path | None = None) -> Path:
         """The file for a new protocol. ``others`` are the names of those that lie elsewhere."""
         name, files = check_file_name(name, "the protocol's name"), self.files()
-        if taken := [other for other in (*files, *others) if folded(other) == folded(name)]:
+        taken = [other for other in (*files, *others) if folded(other) == folded(name)]
+        if old and taken and set(taken) == {old.stem}:
+            raise SaveConflict("to change only the letter case, rename it to another name first")
+        if taken:
             raise SaveConflict(f"there is already a protocol named {taken[0]!r}; use another name")
         if len(files) >= MAX_PROTOCOLS:
             raise InputError(f"the folder has {MAX_PROTOCOLS} protocols; remove some first")
@@ -113,6 +117,29 @@ class ProtocolFolder:
                 # This is asked again at the last moment, since the checks took a while.
                 if (version(path) if os.path.lexists(path) else None) != was:
                     raise changed_on_disk(path.stem)
+
+    def remove(self, path: Path, was: str | None, successor: str | None = None) -> None:
+        """Move a protocol to the earlier versions. Those pass to any ``successor`` of this name."""
+        if reason := self.why_read_only(path):
+            raise InputError(reason)
+        if version(path) != was:
+            raise changed_on_disk(path.stem)
+        with _explained(self.root):
+            self._keep(path)
+            path.unlink()
+            for when, old in self.earlier().get(path.stem, {}).items() if successor else ():
+                if not os.path.lexists(new := old.with_name(f"{successor} {when}.toml")):
+                    old.rename(new)
+
+    def earlier(self) -> dict[str, dict[str, Path]]:
+        """By protocol, its earlier versions by their dates, newest first."""
+        found: dict[str, dict[str, Path]] = {}
+        folder = self.root / EARLIER
+        files = () if folder.is_symlink() else folder.glob("*.toml")
+        for path in sorted(files, key=lambda each: each.stem, reverse=True):
+            if (match := _DATED.fullmatch(readable(path.stem))) and not path.is_symlink():
+                found.setdefault(match["name"], {})[match["date"]] = path
+        return found
 
     def _keep(self, path: Path) -> None:
         folder, date = self._inside(self.root / EARLIER), time.strftime("%Y-%m-%d %H%M%S")

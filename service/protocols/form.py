@@ -15,6 +15,7 @@ from msgspec import Meta
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.contrasts import ALL, parse_contrast
 from boldstream.service.inputs.settings import Section, listed
+from boldstream.service.protocols.map_names import misnomer
 from boldstream.service.protocols.schema import MAX_REGIONS, Protocol
 from boldstream.service.protocols.structures import atlas_region
 from boldstream.service.protocols.toml_edit import Changes
@@ -62,6 +63,7 @@ class Form(Section, frozen=True):
     events_run: int | None = None
     contrasts: Annotated[list[ContrastRow], Meta(max_length=limits.MAX_CONTRASTS)] = []
     expected: Annotated[list[_Text], Meta(max_length=MAX_REGIONS)] = []
+    notes: Annotated[str, Meta(max_length=4000)] | None = None  # None keeps the file's
 
 
 def folded(name: str) -> str:
@@ -115,8 +117,26 @@ def changes(
         _check_names("condition", form.blocks, settings.design.blocks)
         found |= _rows(("design", "blocks"), old.blocks, form.blocks)
     _check_names("map", form.contrasts, settings.contrasts)
-    found |= _rows(("contrasts",), old.contrasts, form.contrasts)
+    before = old.contrasts
+    if not _keeps_order(before, form.contrasts):  # the first map is the one that is exported
+        found["contrasts",] = None
+        before = []
+    found |= _rows(("contrasts",), before, form.contrasts)
     return found | _regions(settings, form.expected)
+
+
+def check_map_names(old: Form, new: Form, conditions: Sequence[str]) -> None:
+    """Refuse a map that was changed so that its name contradicts it."""
+    for row in new.contrasts:
+        if row not in old.contrasts and (fault := misnomer(row.name, _weights(row), conditions)):
+            raise InputError(fault)
+
+
+def _keeps_order(old: Sequence[ContrastRow], new: Sequence[ContrastRow]) -> bool:
+    """Whether the maps come out in their order if the new ones are added at the end."""
+    names = [row.name for row in new]
+    kept = [row.name for row in old if row.name in names]
+    return names[: len(kept)] == kept
 
 
 def _rows(

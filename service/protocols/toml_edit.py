@@ -1,6 +1,7 @@
 """Changing some settings of a TOML file, and leaving the rest as its author wrote it."""
 
 import re
+import textwrap
 import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -40,8 +41,21 @@ def edited(text: str, changes: Changes) -> str:
 
 def leading_comment(text: str) -> str:
     """The comment at the top of a file, as running text."""
-    lines = re.findall(r"#+ ?(.*)", re.split(r"(?m)^\s*[^#\s]", text)[0])
+    lines = re.findall(r"#+ ?(.*)", _head(text))
     return " ".join(lines).strip()
+
+
+def with_leading_comment(text: str, comment: str) -> str:
+    printable = "".join(each if each.isprintable() else " " for each in comment)
+    if printable.split() == leading_comment(text).split():
+        return text
+    lines = textwrap.wrap(printable, 98, break_long_words=False, break_on_hyphens=False)
+    head = "".join(f"# {line}\n" for line in lines)
+    return f"{head}\n{text.removeprefix(_head(text)).lstrip()}".lstrip()
+
+
+def _head(text: str) -> str:
+    return re.split(r"(?m)^\s*[^#\s]", text)[0]
 
 
 def _set(table: Any, place: tuple[str, ...], value: Any, named: bool = False) -> None:

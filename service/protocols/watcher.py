@@ -169,6 +169,13 @@ class ProtocolWatcher:
                 default.read()
             self._collect()
 
+    def forget_removed(self) -> None:
+        """Drop the protocols whose files are known to be gone for good, without waiting."""
+        with self._lock:
+            self._watched = {path: each for path, each in self._watched.items() if path.exists()}
+            self._troubles.clear()  # the next poll finds those that remain
+            self._collect()
+
     def apply(self) -> bool:
         """Bring the library up to date, and say if it changed. Hold the session's lock."""
         library, (default, named) = self.library, self._found

@@ -115,6 +115,54 @@ def test_a_protocol_is_typed_checked_and_saved(browser, service):
         assert load_setup(file.with_name("go.toml")).conditions == ["go"]
 
 
+def test_second_thoughts_lose_nothing_and_no_name_lies(browser, service):
+    with opened(browser, f"{service.url}/protocols.html") as page:
+        verdict, names = page.locator("#verdict"), page.get_by_label("Condition", exact=True)
+        maps = page.get_by_label("Map", exact=True)
+        page.locator("#paradigm-list").get_by_text("Foot movement").click()
+        page.locator("#name").fill("feet")
+        for row, text in enumerate(("right", "left")):
+            names.nth(row).clear()
+            names.nth(row).press_sequentially(text)
+        expect(maps.first).to_have_value("right foot")
+        page.evaluate(DROP, ["notes.txt", "not a timing file"])
+        expect(page.locator("#trouble")).to_contain_text("Nothing has been changed")
+        page.evaluate(DROP, ["go.1D", "10:5 40:5 70:5\n"])
+        expect(maps).to_have_count(0)
+        page.locator("#remove-files").click()
+        expect(names.first).to_have_value("right")
+        expect(maps).to_have_count(2)
+        page.get_by_role("group", name="than during").first.get_by_label("right").check()
+        page.get_by_role("group", name="More active during").first.get_by_label("left").check()
+        expect(verdict).to_contain_text("'right foot' shows left over right")
+        maps.first.clear()
+        page.locator("#notes").fill("Bewegen Sie die Zehen.")
+        press(page, "Save")
+        expect(page.locator("#saved")).to_have_text("Saved.")
+        page.get_by_role("group", name="than during").first.get_by_label("left").check()
+        page.get_by_role("group", name="More active during").first.get_by_label("right").check()
+        page.locator("#name").fill("toes")
+        service.request("/api/next", {"protocol": "feet"})
+        press(page, "Save and rename")
+        expect(page.locator("#saved")).to_have_text("Saved.")
+        file = service.runs / ".protocols/toes.toml"
+        wanted = [("right over left", "right - left"), ("left foot", "left")]
+        assert list(load_setup(file).protocol.contrasts.items()) == wanted
+        assert file.read_text().startswith("# Bewegen") and not file.with_stem("feet").exists()
+        assert service.request("/api/status")[1]["chosen"] == "toes"
+        assert_accessible(page)
+
+        press(page, "Remove this protocol")
+        page.locator("#removed-list").get_by_text("toes").click()
+        assert "toes" not in service.request("/api/status")[1]["protocols"]
+        page.get_by_label("Version").select_option(index=1)
+        expect(maps.first).to_have_attribute("placeholder", "left over right")
+        press(page, "Bring this version back")
+        expect(page.locator("#saved")).to_have_text("Saved.")
+        said = boldstream("check", "Toes", "--data-dir", service.runs).stdout
+        assert "left over right = left - right" in said
+
+
 def test_a_broken_file_raises_one_alert_and_a_run_keeps_its_own_protocol(service):
     def alerts():
         return [a for a in service.request("/api/alerts")[1] if a["rule"] == "protocol"]

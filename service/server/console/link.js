@@ -5,10 +5,21 @@ const LOST_AFTER = 3500; // ms; the service speaks every second
 export async function request(path, body) {
   const post = { method: "POST", headers: { "Content-Type": "application/json" } };
   const options = body === undefined ? {} : { ...post, body: JSON.stringify(body) };
-  const response = await fetch(`/api/${path}`, { ...options, signal: AbortSignal.timeout(30000) });
-  const content = await response.json();
+  const response = await fetch(`/api/${path}`, { ...options, signal: AbortSignal.timeout(30000) }).catch(unanswered);
+  const content = await response.json().catch(unanswered);
   if (!response.ok) throw new Error(content.error);
   return content;
+}
+
+function unanswered() {
+  throw new Error("the service does not answer. Try again in a moment.");
+}
+
+/** The console keeps watch in its own tab, so going back to it must not make a second one. */
+export function leave(event) {
+  event?.preventDefault();
+  if (opener && !opener.closed) close();
+  else location.assign("/");
 }
 
 export function runPath(id, part = "", query = {}) {

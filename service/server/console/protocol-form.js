@@ -1,6 +1,7 @@
 // The fields of one protocol: what they hold, and how they are shown and read.
 
 import { $, element, rebuild } from "./dom.js";
+import { joined, parts, usualName } from "./map-name.js";
 
 const BLOCK_FIELDS = { name: "Condition", onsets: "Starts at", duration: "Lasts", every: "Again every", count: "Blocks in all" };
 const NUMBERS = { tr: "the TR", volumes: "the number of volumes", goal_minutes: "the still minutes" };
@@ -41,7 +42,7 @@ const button = (text, ariaLabel, onclick) => element("button", { type: "button",
  * from a timing file by its name.
  */
 export class Fields {
-  #uploads = []; #fromFiles = []; #asked = new Map(); #note = "";
+  #uploads = []; #fromFiles = []; #asked = new Map(); #note = ""; #replaced = null;
 
   constructor(opened, atlas, changed) {
     const { form } = opened;
@@ -53,6 +54,11 @@ export class Fields {
     }));
     const refer = (name) => this.blocks.find((row) => row.name === name) ?? name;
     this.maps = form.contrasts.map((map) => ({ ...map, more: map.more.map(refer), less: map.less.map(refer) }));
+    for (const map of this.maps) {
+      if (!map.expression && map.name === usualName(map)) map.name = "";
+      map.parts = parts(map.name, this.blocks);
+    }
+    $("notes").value = opened.notes;
     for (const id of Object.keys(NUMBERS)) $(id).value = form[id] ?? "";
     $("series").value = form.series.join(", ");
     $("series").oninput = () => (this.series = $("series").value.split(",").map((each) => each.trim()).filter(Boolean));
@@ -62,7 +68,7 @@ export class Fields {
     $("add-block").onclick = () => this.#addBlock();
     $("add-map").onclick = () => this.#addMap();
     $("add-region").onclick = () => this.#addRegion();
-    $("remove-files").onclick = () => this.useFiles([]);
+    $("remove-files").onclick = () => this.#removeFiles();
     for (const id of ["blocks", "maps", "questions", "expected"]) $(id).replaceChildren();
     this.#show();
   }
@@ -73,33 +79,46 @@ export class Fields {
     const named = (each) => (typeof each === "string" ? each : blocks[this.blocks.indexOf(each)].name);
     const contrasts = this.maps.map(({ name, more, less, expression }) => {
       if (!(expression || more.length || less.length)) throw new Slip("Tick a condition for each map.");
-      const [up, down] = [more.map(named), less.map(named)];
-      const usual = [up.join(" and ") || "rest", ...(down.length ? [down.join(" and ")] : [])].join(" over ");
-      return { name: name.trim() || usual.slice(0, 100), more: up, less: down, expression };
+      const sides = { more: more.map(named), less: less.map(named) };
+      return { name: name.trim() || usualName(sides), ...sides, expression };
     });
     const numbers = Object.entries(NUMBERS).map(([id, what]) => [id, number($(id).value, what, id === "volumes")]);
     const [series, expected] = [this.series, this.#withPicked];
-    return { ...Object.fromEntries(numbers), ...this.answers, series, expected, blocks, contrasts, keep_files: this.keepFiles, uploads: this.#uploads };
+    return { ...Object.fromEntries(numbers), ...this.answers, series, expected, blocks, contrasts, keep_files: this.keepFiles, uploads: this.#uploads, notes: $("notes").value };
   }
 
   /** All that has been entered, to tell whether it has changed. */
   get state() {
-    const typed = ["name", "series", ...Object.keys(NUMBERS)].map((id) => $(id).value);
+    const typed = ["name", "notes", "series", ...Object.keys(NUMBERS)].map((id) => $(id).value);
     return JSON.stringify([typed, this.blocks, this.maps, this.#withPicked, this.answers, this.keepFiles, this.#uploads]);
   }
 
-  /** These files take the place of all the timing so far, and of the answers about it. */
+  /** These files take the place of all the timing so far, which comes back if they are removed. */
   useFiles(uploads) {
-    if (uploads.length) {
-      const named = (each) => each.name ?? each;
-      for (const map of this.maps) Object.assign(map, { more: map.more.map(named), less: map.less.map(named) });
-      this.blocks = [];
-    }
-    [this.#uploads, this.#fromFiles, this.keepFiles] = [uploads, [], false];
+    const { blocks, maps, keepFiles, answers } = this;
+    if (!this.#uploads.length) this.#replaced = { blocks, maps, keepFiles, answers };
+    const byName = (conditions) => conditions.map((each) => each.name ?? each);
+    this.maps = this.#replaced.maps.map((map) =>
+      ({ ...map, parts: parts(map.name, []), more: byName(map.more), less: byName(map.less) }));
+    this.blocks = [];
+    this.#setFiles(uploads);
+    this.#update("remove-files");
+  }
+
+  #removeFiles() {
+    const wasSaved = this.keepFiles;
+    this.#setFiles([]);
+    if (!wasSaved) Object.assign(this, this.#replaced, { blocks: [...this.#replaced.blocks, ...this.blocks] });
+    this.#update("pick");
+  }
+
+  #setFiles(uploads) {
+    this.#uploads = uploads;
+    this.#fromFiles = [];
+    this.#note = "";
+    this.keepFiles = false;
     this.answers = { events_unit: null, events_run: null };
     this.#asked.clear();
-    if (!uploads.length) this.#dropMaps((each) => typeof each === "string");
-    this.#update(uploads.length ? "remove-files" : "pick");
   }
 
   /** Takes in what the service found. Returns true if that changed the form. */
@@ -134,7 +153,7 @@ export class Fields {
   #dropMaps(isGone) {
     const gone = this.maps.filter((map) => [...map.more, ...map.less].some(isGone));
     this.maps = this.maps.filter((map) => !gone.includes(map));
-    const names = gone.map((map) => map.name).filter(Boolean);
+    const names = gone.map((map) => map.name || usualName(map));
     if (names.length) this.#note = `Removed with their conditions: ${names.join(", ")}. `;
   }
 
@@ -145,7 +164,7 @@ export class Fields {
   }
 
   #addMap() {
-    this.maps.push({ name: "", more: [], less: [] });
+    this.maps.push({ name: "", parts: [], more: [], less: [] });
     this.#note = "";
     this.#update();
     $("maps").lastChild.querySelector("input").focus();
@@ -192,12 +211,14 @@ export class Fields {
   /** Gives each item one node for as long as it exists, so that the focus is not lost. */
   #keep(parent, items, make) {
     for (const node of [...parent.children]) if (!items.includes(node.item)) node.remove();
+    if ([...parent.children].some((node, place) => node.item !== items[place])) parent.replaceChildren();
     for (const item of items.slice(parent.children.length)) parent.append(Object.assign(make(item), { item }));
   }
 
   #input(item, key, label, properties = {}) {
     const oninput = (event) => {
       item[key] = event.target.value;
+      if (item.parts) item.parts = parts(item.name, this.blocks);
       this.#showTicks();
     };
     return element("label", {}, label, element("input", { value: item[key], dir: "auto", oninput, ...properties }));
@@ -227,6 +248,11 @@ export class Fields {
   #showTicks() {
     for (const node of $("maps").children) {
       const map = node.item;
+      const field = node.querySelector("input");
+      const showName = () => (field.placeholder = map.more.length + map.less.length ? usualName(map) : "its name");
+      map.name = joined(map.parts);
+      if (field.value !== map.name) field.value = map.name;
+      showName();
       const conditions = [...new Set([...this.blocks, ...this.#fromFiles, ...map.more, ...map.less])];
       const names = conditions.map((each) => each.name ?? each);
       node.querySelectorAll("fieldset").forEach((list, i, lists) => {
@@ -237,6 +263,7 @@ export class Fields {
             for (const key of [side, opposite]) map[key] = map[key].filter((other) => other !== each);
             if (event.target.checked) map[side].push(each);
             lists[1 - i].querySelectorAll("input")[n].checked = false;
+            showName();
           },
         });
         rebuild(list, [names, this.blocks.length], () => [

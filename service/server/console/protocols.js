@@ -1,7 +1,7 @@
 // The page on which protocols are made: choosing one, checking it as it is typed, and saving it.
 
 import { $, element } from "./dom.js";
-import { request } from "./link.js";
+import { leave, request } from "./link.js";
 import { draw } from "./protocol-drawing.js";
 import { Fields, Slip } from "./protocol-form.js";
 
@@ -13,12 +13,14 @@ const ASKS = {
   tr: "The timing counts volumes, so fill in the TR under More settings.",
 };
 
-let atlas = [], fields = null, untouched = "", checked = "", timer, busy = false;
+let atlas = [], fields = null, untouched = "", checked = "", timer, busy = false, isPresent = () => false;
 
 const sentence = (text) => `${/^\S*\.\w/.test(text) ? text[0] : text[0].toUpperCase()}${text.slice(1)}`.replace(/([^.?])$/, "$1.");
-const said = (error) => (error instanceof TypeError ? "The service does not answer. Try again in a moment." : sentence(error.message));
+const said = (error) => sentence(error.message);
 const isUnsaved = () => fields !== null && fields.state !== untouched;
-const draft = () => ({ name: $("name").value, origin: fields.opened.origin, form: fields.read() });
+const draft = (rename) => ({ name: $("name").value, origin: fields.opened.origin, form: fields.read(), rename });
+const dated = (stamp) => stamp.replace(/ (\d\d)(\d\d)(\d\d)/, " at $1:$2:$3");
+const mayLeave = () => !isUnsaved() || confirm("Leave this protocol without saving it?");
 
 /** Runs an action, and shows its failure in the node of this id. */
 async function attempt(id, action) {
@@ -27,6 +29,7 @@ async function attempt(id, action) {
     await action();
   } catch (error) {
     $(id).textContent = said(error);
+    $(id).scrollIntoView({ block: "nearest" });
   }
 }
 
@@ -42,6 +45,10 @@ async function list() {
   [atlas, fields] = [found.regions, null];
   $("yours").hidden = !found.protocols.length;
   $("saved-list").replaceChildren(...found.protocols.map((protocol) => choice(protocol, { protocol })));
+  const removed = Object.entries(found.removed);
+  $("removed").hidden = !removed.length;
+  $("removed-list").replaceChildren(...removed.map(([protocol, earlier]) => choice(protocol, { protocol, earlier })));
+  isPresent = (name) => found.protocols.includes(name);
   $("paradigm-list").replaceChildren(...found.paradigms.map((paradigm) => choice(paradigm, { paradigm })), choice("Something else", {}));
   $("folder").textContent = `Protocols are kept in ${found.folder}`;
   view(false);
@@ -50,7 +57,11 @@ async function list() {
 async function open(origin) {
   const opened = await request("protocols/open", origin);
   $("name").value = origin.protocol ?? origin.paradigm ?? "";
-  $("notes").textContent = opened.notes;
+  const present = isPresent(origin.protocol) ? [new Option("The present one", "")] : [];
+  $("version").replaceChildren(...present, ...opened.earlier.map((stamp) => new Option(`Until ${dated(stamp)}`, stamp)));
+  $("version").value = origin.earlier ?? "";
+  $("version-label").hidden = !opened.earlier.length;
+  $("remove").hidden = !present.length;
   $("saved").textContent = "";
   fields = new Fields(opened, atlas, changed);
   [untouched, checked] = [fields.state, ""];
@@ -61,9 +72,11 @@ async function open(origin) {
 }
 
 function changed() {
-  const { protocol } = fields.opened.origin, ready = protocol !== null && !isUnsaved();
+  const { protocol, earlier } = fields.opened.origin, ready = protocol !== null && !earlier && !isUnsaved();
+  const isRenamed = isPresent(protocol) && protocol !== $("name").value;
   [$("save").hidden, $("use").hidden] = [ready, !ready];
-  $("save").textContent = protocol === null || protocol === $("name").value ? "Save" : "Save as a new protocol";
+  $("save").textContent = isRenamed ? "Save as a new protocol" : earlier ? "Bring this version back" : "Save";
+  $("rename").hidden = !isRenamed;
   if (!ready) $("saved").textContent = "";
   $("refusal").textContent = fields.opened.read_only ? sentence(fields.opened.read_only) : "";
   clearTimeout(timer);
@@ -101,7 +114,7 @@ function show({ problem, question, doubts, drawing, text, unsent, slip }) {
   $("text").textContent = text;
 }
 
-async function save() {
+async function save(rename = false) {
   if ($("save").hidden || $("save").ariaBusy) return;
   if (!$("name").value.trim()) {
     $("name").focus();
@@ -109,7 +122,9 @@ async function save() {
   }
   $("save").ariaBusy = "true";
   try {
-    await open(await request("protocols", draft()));
+    const saved = await request("protocols", draft(rename));
+    isPresent = (name) => name === saved.protocol;
+    await open(saved);
   } catch (error) {
     throw $("verdict").textContent.includes(said(error)) ? new Slip("Not saved. Mend that first.") : error;
   } finally {
@@ -128,6 +143,8 @@ async function upload(files) {
     Object.assign(new FileReader(), { onload, onerror }).readAsDataURL(file);
   });
   const uploads = await Promise.all(files.map(encoded));
+  const { conditions, question, problem } = await request("protocols/check", { origin: fields?.opened.origin, form: { uploads } });
+  if (!conditions && !question) throw new Slip(`${sentence(problem)} Nothing has been changed.`);
   if (!fields) await open({});
   fields.useFiles(uploads);
 }
@@ -139,12 +156,6 @@ function onDrag(event) {
   if (event.type === "drop") attempt("trouble", () => upload([...event.dataTransfer.files]));
 }
 
-/** The console keeps watch in its own tab, so going back must not make a second one. */
-function leave() {
-  if (opener && !opener.closed) close();
-  else location.assign("/");
-}
-
 $("form").oninput = changed;
 $("form").onsubmit = (event) => {
   event.preventDefault();
@@ -154,12 +165,22 @@ $("use").onclick = () => attempt("refusal", async () => {
   await request("next", { protocol: fields.opened.origin.protocol });
   leave();
 });
-$("leave").onclick = (event) => {
-  event.preventDefault();
-  leave();
-};
+$("leave").onclick = leave;
 $("back").onclick = () => {
-  if (!isUnsaved() || confirm("Leave this protocol without saving it?")) attempt("trouble", list);
+  if (mayLeave()) attempt("trouble", list);
+};
+$("rename").onclick = () => attempt("refusal", () => save(true));
+$("remove").onclick = () => mayLeave() && attempt("trouble", async () => {
+  await request("protocols/remove", fields.opened.origin);
+  await list();
+  $("removed").open = true;
+});
+$("version").oninput = (event) => {
+  const { protocol, earlier } = fields.opened.origin;
+  const wanted = $("version").value || null;
+  event.stopPropagation();
+  $("version").value = earlier ?? "";
+  if (mayLeave()) attempt("trouble", () => open({ protocol, earlier: wanted }));
 };
 $("pick").onclick = () => $("file").click();
 $("file").onchange = () => attempt("trouble", () => upload([...$("file").files]).finally(() => ($("file").value = "")));

@@ -16,8 +16,10 @@ from boldstream.service.protocols.folder import SaveConflict
 from boldstream.service.protocols.form import BlockRow, ContrastRow, Form, Upload, folded
 from boldstream.service.protocols.library import ProtocolLibrary
 from boldstream.service.protocols.load import load_setup
+from boldstream.service.protocols.map_names import misnomer
 from boldstream.service.protocols.setup import Setup
 from boldstream.service.protocols.toml_edit import edited
+from boldstream.service.protocols.visit_plan import VisitPlan
 
 TAP = BlockRow("tap", [10], 10, 30, 4)
 EVENTS = b"onset\tduration\ttrial_type\n10\t10\tface\n50\t10\thouse\n"
@@ -255,3 +257,76 @@ def test_a_failed_write_is_explained_and_loses_nothing(editor, root, monkeypatch
     with pytest.raises(InputError, match=said):
         editor.save(opened(editor, "tap", tr=2))
     assert [path.read_bytes() for path in root.iterdir()] == [before]
+
+
+@pytest.mark.parametrize(
+    ("name", "weights", "is_wrong"),
+    [
+        ("left hand", {"right": 1}, True),
+        ("Left hand", {"left": 1, "right": -1}, False),
+        ("pseudoword over word", {"word": 1, "pseudoword": -1}, True),
+        ("word vs. pseudoword", {"word": 1, "pseudoword": -1}, False),
+        ("left>word", {"left": 1, "right": -1}, True),
+        ("left and right", {"left": 0.5, "right": 0.5}, False),
+        ("left foot", {"left foot": 1}, False),
+        ("rest over word", {"word": -1}, False),
+        ("language", {"word": 1}, False),
+    ],
+)
+def test_a_name_is_compared_with_its_contrast(name, weights, is_wrong):
+    conditions = ["left", "right", "left foot", "word", "pseudoword"]
+    assert bool(misnomer(name, weights, conditions)) == is_wrong
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"blocks": [replace(TAP, onsets=[10, 40, 70])]}, "12 blocks lie on top"),
+        ({"uploads": [Upload("e.tsv", b"onset\tduration\ttrial_type\n")]}, "no events"),
+        ({"uploads": [Upload("tap.1D", b"*\n")]}, "no events"),
+        ({"blocks": [replace(TAP, count=9999)]}, '"Blocks in all" of'),
+        ({"blocks": [TAP], "volumes": 0}, '"Number of volumes"'),
+        ({"goal_minutes": 0}, '"Still minutes"'),
+        (
+            {
+                "blocks": [TAP, replace(TAP, name="look", onsets=[22], duration=5)],
+                "contrasts": [ContrastRow("look", ["tap"])],
+            },
+            "'look' shows tap over rest",
+        ),
+    ],
+)
+def test_a_slip_is_refused_in_the_pages_words(editor, fields, words):
+    with pytest.raises(InputError, match=words):
+        editor.save(new(**fields))
+
+
+def test_no_doubt_names_a_setting_that_the_page_lacks(editor):
+    (doubt,) = editor.check(new(blocks=[BlockRow("tap", [100], 120, 240, 2)])).doubts
+    assert doubt.endswith("to the drift model; shorten the blocks")
+
+
+def test_a_task_cannot_be_saved_away(editor):
+    editor.save(new())
+    with pytest.raises(InputError, match="with no task"):
+        editor.save(opened(editor, "tap", blocks=[]))
+
+
+def test_a_protocol_is_renamed_removed_and_brought_back_with_its_history(editor, root):
+    first = editor.save(new()).read_text()
+    editor.save(opened(editor, "tap", notes="Tap \x07when\ntold. # Twice"))
+    assert editor.open(Origin("tap")).notes == "Tap  when told. # Twice"
+    editor.save(replace(opened(editor, "tap"), name="fingers", rename=True))
+    found = editor.open(Origin("fingers"))
+    assert list(editor.folder.files()) == ["fingers"] and not editor.removed()
+    editor.remove(found.origin)
+    assert list(editor.removed()) == ["fingers"] and not editor.folder.files()
+    oldest = editor.open(Origin("fingers", earlier=found.earlier[-1]))
+    assert editor.save(Draft("fingers", oldest.origin, oldest.form)).read_text() == first
+
+
+def test_a_protocol_that_a_plan_needs_keeps_its_name(root):
+    editor = ProtocolEditor(root, ProtocolLibrary(Setup()), [VisitPlan("visit", [], {"tap": None})])
+    editor.save(new())
+    with pytest.raises(SaveConflict, match="plan 'visit' needs"):
+        editor.remove(editor.open(Origin("tap")).origin)
