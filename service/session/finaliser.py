@@ -71,7 +71,7 @@ class Finaliser:
             log.exception("could not gather the results of run %r", live.run.name)
             failure = str(error)
         save = self._saves[live.run.id] = _Save(live, final, failure, keep)
-        self._submit(f"save run {live.run.name}", partial(self._persist, save))
+        self._submit(f"save run {live.run.id}", partial(self._persist, save))
         self.report_visit_of(live.run.id)
 
     def report_visit_of(self, id: str) -> None:
@@ -223,7 +223,7 @@ class Finaliser:
 
     def _report(self, save: _Save, reason: str) -> None:
         message = (
-            f"Run {save.live.run.name} {reason}. Free some space, and do not restart the service: "
+            f"Run {save.live.run.id} {reason}. Free some space, and do not restart the service: "
             "saving is tried again until it works."
         )
         with self._lock:

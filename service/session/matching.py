@@ -23,6 +23,8 @@ _REMEMBERED = 3600.0
 _LONGEST_PAUSE = 60.0
 _LONGEST_PAUSE_AFTER_ADVICE = 15.0  # to stop or to repeat
 
+AFTER_END = "the run has been ended; a new one needs index 0 or another name"
+
 
 class Match(Enum):
     """What a volume is to the run that it most likely belongs to."""

@@ -272,6 +272,10 @@ class Session:
         """After the operator has changed whether a run counts, remake the pooled maps."""
         self.corrections.pool_again(self.visits.current, id)
 
+    def undo_visit(self) -> None:
+        """Take back a new visit that was begun by mistake."""
+        self.corrections.pool_afresh(self.visits.undo())
+
     def acknowledge(self, alert: str, is_saved: bool = False) -> bool:
         """Acknowledge an alert that is open or ``is_saved``; else return False."""
         id, _, number = alert.rpartition(":")
@@ -324,7 +328,7 @@ class Session:
         if found is Match.DUPLICATE:
             return None, volume
         if found is Match.AFTER_END:
-            raise InputError("the run has been ended; a new one needs index 0 or another name")
+            raise InputError(matching.AFTER_END)
         if identity and found is Match.RESUME:
             self._publish(runs.resume(identity.id, "more volumes"))
         live = runs.open.get(identity.id) if identity and found is not Match.NEW_RUN else None

@@ -84,6 +84,8 @@ class VisitRun(Struct, frozen=True):
         Why it is not pooled with its repeats, if there is a reason.
     pool_anyway : bool
         Whether the operator has said to pool it all the same.
+    started : str, optional
+        When it began, in ISO 8601.
     """
 
     id: str
@@ -96,6 +98,7 @@ class VisitRun(Struct, frozen=True):
     verdict: Literal["good", "doubtful", "failed"] | None = None
     kept_apart: str | None = None
     pool_anyway: bool = False
+    started: str | None = None
 
 
 class Visit(Struct, frozen=True):

@@ -68,13 +68,14 @@ def test_the_console_shows_opinions_repeats_and_connectivity(tmp_path):
         ):
             assert found is not None
         assert found.detector == "mrf" and found.provisional > 80 and not found.confirmed
-        page.select_option("#layer", "rft")
+        page.get_by_text("Display", exact=True).click()
+        page.select_option("#opinion", "rft")
         expect(page.locator("#verdict")).to_contain_text("voxels by rft")
         expect(page.locator("#basis")).to_contain_text("After 80 volumes")
         sender.end_run("second")
         while until(client)[-1].run != "second":
             pass
-        page.select_option("#layer", "repeats")
+        page.select_option("#opinion", "repeats")
         expect(page.locator("#verdict")).to_contain_text("confirmed in all 2 runs")
         page.click("[data-tab=network]")
         expect(page.locator("#tab-note")).to_contain_text("After 80 volumes")

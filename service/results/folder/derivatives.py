@@ -27,6 +27,8 @@ def write_derivatives(folder: Path, run: Snapshot, summary: Summary, spm99: bool
     with _logging_failure(summary, "connectivity"):
         if network := connectivity(run):
             (folder / layout.CONNECTIVITY).write_bytes(msgspec.json.encode(network))
+    if not run.protocol.connectivity.regions:  # a report shows it only if it was asked for
+        network = None
     with _logging_failure(summary, "report"):
         (folder / layout.REPORT).write_text(render(run, summary, network), encoding="utf-8")
 

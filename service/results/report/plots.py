@@ -11,7 +11,10 @@ from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.response.watch import BlockResponse
 from boldstream.streaming import Event
 
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's
+COLOURS = (
+    *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"),  # Okabe and Ito's
+    *("#332288", "#882255", "#999933", "#555555"),
+)
 WIDTH, LEFT, RIGHT = 900, 110, 890
 _MOST_POINTS = 1600
 _MOST_SHADED = 400

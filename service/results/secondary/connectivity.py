@@ -1,6 +1,7 @@
 """Connectivity among a run's regions, or among the same regions over several runs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain, zip_longest
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from boldstream.algorithms.connectivity.network import MAX_REGIONS, edge_probabi
 from boldstream.algorithms.core.arrays import F64, Ints
 from boldstream.service.pipeline.snapshot import Snapshot
 from boldstream.service.results.secondary.time_courses import DesignMatrix
-from boldstream.streaming import Connectivity
+from boldstream.service.storage.layout import unused
+from boldstream.streaming import Connectivity, Map
 
 _FEWEST_VOLUMES = 20  # beyond the nuisance columns
 _FEWEST_VOXELS = 5
@@ -18,17 +20,39 @@ _MOST_CONFIRMED = 8
 
 
 def nodes(run: Snapshot) -> dict[str, Ints]:
-    """The protocol's regions; if it has under two, also the first contrast's largest confirmed."""
+    """The protocol's regions; if it has under two, also each contrast's largest confirmed."""
     wanted = run.protocol.connectivity.regions or list(run.regions)[:MAX_REGIONS]
     found = {name: run.regions[name] for name in wanted if len(run.regions.get(name, ()))}
-    first = next(iter(run.maps.values()), None)
-    if len(wanted) < 2 and run.brain and first and first.confirmed:
-        lattice = run.brain.lattice
-        table = find_regions(lattice, lattice.take(first.confirmed_mask), first.brain_z, run.affine)
-        for row in np.flatnonzero(table.sizes >= _FEWEST_VOXELS)[:_MOST_CONFIRMED]:
-            place = ", ".join(str(round(mm)) for mm in table.centroid_mm[row])
-            found[f"({place}) mm"] = table.members[table.labels == row]
+    if len(wanted) >= 2:
+        return found
+    in_turn = chain.from_iterable(zip_longest(*(_confirmed(run, m) for m in run.maps.values())))
+    chosen: list[Ints] = []
+    for name, voxels in filter(None, in_turn):
+        # Two contrasts may confirm one place, which would only correlate with itself.
+        is_new = not any(np.isin(voxels, other).any() for other in chosen)
+        if is_new and len(chosen) < _MOST_CONFIRMED:
+            chosen.append(voxels)
+            found[unused(name, found.__contains__)] = voxels
     return found
+
+
+def _confirmed(run: Snapshot, found: Map) -> Iterator[tuple[str, Ints]]:
+    """A map's regions, largest first, each with the name that its table has."""
+    if run.brain is None or not found.confirmed:
+        return
+    lattice = run.brain.lattice
+    table = find_regions(lattice, lattice.take(found.confirmed_mask), found.brain_z, run.affine)
+    listed = [region for region in found.regions if region.tier == "confirmed" and region.label]
+    for row in np.flatnonzero(table.sizes >= _FEWEST_VOXELS)[:_MOST_CONFIRMED]:
+        centre = table.centroid_mm[row]
+        label = next(
+            (r.label for r in listed if np.allclose(r.centroid_mm, centre, atol=0.5)), None
+        )
+        place = ", ".join(str(round(mm)) for mm in centre)
+        name = label.split("; ")[0] if label else f"({place}) mm"
+        if len(run.maps) > 1:
+            name = f"{found.contrast}: {name}"
+        yield name, table.members[table.labels == row]
 
 
 def cleaned(run: Snapshot, regions: Sequence[Ints]) -> F64 | None:

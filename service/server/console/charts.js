@@ -1,6 +1,6 @@
 // Traces over the run, all on one time axis.
 
-import { HUES } from "./colours.js";
+import { hue } from "./colours.js";
 import { $, clock, fresh, rem, write } from "./dom.js";
 
 const span = (run) => Math.max(run.planned ?? 0, run.index + 1, 30) * run.tr;
@@ -8,7 +8,7 @@ const span = (run) => Math.max(run.planned ?? 0, run.index + 1, 30) * run.tr;
 /** A function from a condition's name to its colour. */
 export function conditionColours(run) {
   const names = [...new Set(run.events.map((event) => event.trial_type))];
-  return (name) => HUES[names.indexOf(name) % HUES.length];
+  return (name) => (names.includes(name) ? hue(names.indexOf(name)) : undefined);
 }
 
 export const qualityPoints = (run, read) =>

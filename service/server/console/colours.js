@@ -33,4 +33,7 @@ export const gradient = (scale) => `linear-gradient(90deg, ${[0, 128, 255].map((
 
 export const RULED_OUT = faded(pixel(0, 105, 110), 0.35);
 export const PROVISIONAL = "#7fc8f8";
-export const HUES = ["#56b4e9", "#e69f00", "#00b386", "#cc79a7", "#f0e442", "#d55e00", "#3d8fd1"];
+export const HUES = ["#56b4e9", "#e69f00", "#00b386", "#cc79a7", "#f0e442", "#d55e00", "#a48cff", "#e8ecf2", "#8fbf3f", "#ff9ea8"];
+
+/** Beyond the chosen hues, each next one lies a golden angle further round the wheel. */
+export const hue = (place) => HUES[place] ?? `hsl(${Math.round(137.5 * place) % 360} 70% ${place % 2 ? 55 : 75}%)`;

@@ -3,7 +3,7 @@
 import { gradient } from "./colours.js";
 import { $, count, element, fixed, millimetres, rebuild, say, swatch } from "./dom.js";
 import { IS_CONFIRMED } from "./maps.js";
-import { choose, chosen } from "./state.js";
+import { choose, chosen, known } from "./state.js";
 
 const LISTED_AT_FIRST = 5; // for each contrast
 const percent = (value) => (value == null ? "–" : `${fixed(value, 1)}%`);
@@ -22,6 +22,7 @@ function laterality({ laterality: found }) {
 
 function verdict(run, { shown, opinion }) {
   if (!run && chosen.run) return ["", ""];
+  if (!run && !known.status?.ready) return ["", "If a scan is running, let it go on. Its volumes wait for the service."];
   if (!run) return ["No run yet", "Choose the next run's protocol at the top, and start the scanner."];
   if (run.kind !== "bold") return ["No map", "This is not a BOLD series, so it gets quality figures only."];
   if (run.catchingUp) return ["Catching up", "The maps are being made again."];
@@ -37,7 +38,8 @@ function verdict(run, { shown, opinion }) {
   if (opinion) return [`${voxels(map.provisional)} by ${map.detector}`, `${after} ${map.note}`];
   if (maps.every(({ state }) => state !== "ready")) return [UNREADY[map.state], after];
   const confirmed = new Set(maps.flatMap(({ active }) => [...active].filter(([, { tiers }]) => tiers & IS_CONFIRMED).map(([place]) => place)));
-  const found = confirmed.size ? `${voxels(confirmed.size)} confirmed` : "Nothing confirmed";
+  const which = shown.length < run.contrasts.length ? ` for ${shown.map(({ contrast }) => contrast).join(", ")}` : "";
+  const found = `${confirmed.size ? voxels(confirmed.size) : "Nothing"} confirmed${which}`;
   if (maps.length > 1) return [found, `${after} No colour does not mean no response.`];
   if (!map.ruled_out && map.on_ruling_out) return [found, `${after} ${map.on_ruling_out}`];
   const share = (number) => `${Math.round((100 * number) / map.brain)}%`;
@@ -128,7 +130,7 @@ export function showFindings(run, maps) {
   const pooled = maps.pooled || (run?.after.length && !run.pooled.length && !maps.opinion);
   const scope = pooled ? `The visit so far: ${run.after.length + 1} runs` : run?.pooled.length ? "This run" : "";
   say($("findings-title"), [maps.opinion ? "Second opinion" : "Activation", scope].filter(Boolean).join(" · "));
-  $("set-up").hidden = Boolean(run) || chosen.run !== "";
+  $("set-up").hidden = Boolean(run) || chosen.run !== "" || !known.status?.ready;
   $("report").hidden = !run?.saved;
   if (run) $("report").href = `/api/runs/${encodeURIComponent(run.id)}/report`;
   const rows = [...foundRows(maps), ...namedRows(run, maps)];

@@ -52,21 +52,24 @@ for (const id of [...VIEWS, "mosaic"]) {
   const withTile = (handle) => (event) => !tiles.get(canvas)?.length || handle(tiles.get(canvas)[0], event);
   const held = new Map(); // by pointer, where it was last
   let pinch = null; // the zoom for each pixel between two fingers
+  let untouched = {};
   const apart = () => [...held.values()].reduce((a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]));
 
   const point = ({ offsetX, offsetY }) => {
     const tile = tiles.get(canvas).find((each) => each.voxelAt(offsetX, offsetY));
     if (!tile) return;
     // A zoomed image must hold still under the pointer.
-    const centre = tile.scene.zoom > 1 && id !== "mosaic" ? tile.middle : null;
+    const centre = tile.scene.zoom > 1 ? tile.middle : null;
     choose({ place: { voxel: tile.voxelAt(offsetX, offsetY) }, centre });
   };
   canvas.onpointerdown = withTile((_, event) => {
     canvas.setPointerCapture(event.pointerId);
     held.set(event.pointerId, [event.clientX, event.clientY]);
-    if (held.size === 1) pinch = null;
-    if (held.size === 2) pinch = $("zoom").valueAsNumber / Math.max(apart(), 1);
-    else if (event.buttons === 1 && !event.shiftKey) point(event);
+    if (held.size === 1) [pinch, untouched] = [null, { place: chosen.place, centre: chosen.centre }];
+    if (held.size === 2) {
+      pinch = $("zoom").valueAsNumber / Math.max(apart(), 1);
+      choose(untouched); // the first finger was not pointing
+    } else if (event.buttons === 1 && !event.shiftKey) point(event);
   });
   canvas.onpointermove = withTile((tile, event) => {
     const before = held.get(event.pointerId);

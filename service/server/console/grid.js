@@ -39,7 +39,7 @@ export class Grid {
     const [start, stop] = this.box[0];
     const right = (x + 0.5 - (start + stop) / 2) * this.sizes[0];
     const wholeWidth = (stop - start) * this.sizes[0] >= WHOLE_WIDTH;
-    return wholeWidth && Math.abs(right) > NEAR_MIDLINE ? (right < 0 ? "left" : "right") : null;
+    return this.sidesKnown && wholeWidth && Math.abs(right) > NEAR_MIDLINE ? (right < 0 ? "left" : "right") : null;
   }
 
   /** Whether the active voxels that are joined to `start` include one that `wanted` accepts. */

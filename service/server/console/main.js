@@ -9,13 +9,14 @@ import { showFindings } from "./findings.js";
 import { resetDisplay } from "./gestures.js";
 import { Resource, listen, runPath } from "./link.js";
 import { wantMaps } from "./maps.js";
+import { date, particulars, runName } from "./names.js";
 import { showNaming } from "./naming.js";
 import { hasOutputs, showOutputs } from "./outputs.js";
 import { showQuality } from "./quality.js";
 import { showResponse } from "./response.js";
 import { hearAlerts, hearState } from "./sound.js";
 import { act, choose, chosen, drawWith, forgetRun, known, redraw, refresh } from "./state.js";
-import { showState } from "./status.js";
+import { showState, stateOf } from "./status.js";
 import { showTimeline, wantVolume } from "./timeline.js";
 import { showViewer } from "./viewer.js";
 import { showVisit } from "./visit.js";
@@ -38,9 +39,12 @@ drawWith(() => {
   const runs = savedRuns.want(status?.ready && "runs", `${live?.id} ${status?.saved}`) ?? [];
 
   // Words come first, since they decide how much room the pictures have.
-  hearState(showState({ connected, status, run, earlier, reviewing: chosen.volume !== null }));
-  showAlerts(run);
-  showVisit(known, act);
+  const missing = earlier && !run && earlierRun.error;
+  showState({ connected, status, run, earlier, missing, reviewing: chosen.volume !== null });
+  const present = stateOf({ connected, status, run: live });
+  hearState(present[0]);
+  showAlerts(run, earlier && chosen.run !== live?.id && present);
+  showVisit(known, act, chosen.run);
   showMenus(runs);
   showControls(run, earlier);
   showPanes(run);
@@ -61,8 +65,7 @@ drawWith(() => {
 function showMenus(runs) {
   const { protocols = [], chosen: next } = known.status ?? {};
   options($("protocol"), [["", "Next run: automatic"], ...protocols.map((name) => [name, `Next run: ${name}`])], next ?? "");
-  const dated = (each) => new Date(each.started).toLocaleString("en-GB", { dateStyle: "short", timeStyle: "short" });
-  options($("runs"), [["", "Latest run"], ...runs.map((each) => [each.id, `${each.run} · ${dated(each)}`])], chosen.run);
+  options($("runs"), [["", "Latest run"], ...runs.map((each) => [each.id, `${runName(each.id)} · ${particulars(each, date)}`])], chosen.run);
   $("latest").hidden = chosen.run === "";
 }
 
@@ -82,7 +85,7 @@ $("runs").onchange = () => {
   location.hash = encodeURIComponent(chosen.run);
 };
 $("latest").onclick = () => (location.hash = "");
-addEventListener("hashchange", () => choose({ run: decodeURIComponent(location.hash.slice(1)) }));
+addEventListener("hashchange", () => choose({ run: runName(location.hash.slice(1)) }));
 addEventListener("resize", redraw);
 
 listen(

@@ -3,12 +3,13 @@
 import { ask, attempt } from "./dialogs.js";
 import { $, count, element, millimetres } from "./dom.js";
 import { request } from "./link.js";
+import { runName } from "./names.js";
 
 async function listKept() {
   const kept = await request("regions");
   const remove = (name) => attempt($("kept-dialog"), () => request("regions/remove", { name }).then(listKept));
   $("kept-list").replaceChildren(...kept.map(({ name, run, voxels }) => element("li", {},
-    element("span", {}, element("strong", {}, name), ` · ${count(voxels)} voxels, from ${run}`),
+    element("span", {}, element("strong", {}, name), ` · ${count(voxels)} voxels, from ${runName(run)}`),
     element("button", { type: "button", ariaLabel: `Remove ${name}`, onclick: () => remove(name) }, "Remove"))));
 }
 

@@ -17,7 +17,7 @@ export function drawNetwork(found) {
     write(context, text, width / 2, height / 2, undefined, "center");
     return "";
   }
-  const names = found.regions.map((name, i) => `${name.slice(0, 22)}  ${i + 1}`);
+  const names = found.regions.map((name, i) => `${name.slice(0, 40)}  ${i + 1}`);
   const left = Math.max(...names.map((name) => context.measureText(name).width)) + unit;
   const column = (width - left) / MEASURES.length;
   const cell = Math.min((column - unit) / names.length, (height - 4 * unit) / names.length);

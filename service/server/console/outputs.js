@@ -1,7 +1,7 @@
 // The outputs pane: the feedback value, the decoder's probabilities, and a lab's own numbers.
 
 import { chart, conditionColours, frame, leftOut, qualityPoints } from "./charts.js";
-import { HUES } from "./colours.js";
+import { hue } from "./colours.js";
 import { $, element, rebuild, write } from "./dom.js";
 
 // Outputs that share a unit share a plot. The report groups them in the same way.
@@ -56,7 +56,7 @@ export function showOutputs(run) {
     if (prefix === "decoder_" && lines.length > 3) return drawStrips(`output-${i}`, run, lines);
     const coloured = lines.map((line, n) => ({
       ...line,
-      colour: !prefix ? "#e8ecf2" : (prefix === "decoder_" && ofCondition(line.name)) || HUES[n % HUES.length],
+      colour: !prefix ? "#e8ecf2" : (prefix === "decoder_" && ofCondition(line.name)) || hue(n),
     }));
     const [index, latest] = lines[0].points.at(-1) ?? [];
     const heading = prefix ? title : `${title}: ${brief(index === run.index ? latest : null)}`;

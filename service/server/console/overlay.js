@@ -32,7 +32,11 @@ function fillActive({ colours, keys }, shown, tier) {
   }
   if (overlap) keys.push({ name: "overlap", background: css(OVERLAP), tip: "Confirmed in more than one of the contrasts." });
   const name = shown[0].map.scale;
-  if (filled.size) keys.push(ramp(name ?? "z", low, shown[0].scale, high, name ? "A reliable response is confirmed in every run." : `${Z_TIP} ${hasCores ? CORE_TIP : ""}`.trim()));
+  const tip = name ? "A reliable response is confirmed in every run." : `${Z_TIP} ${hasCores ? CORE_TIP : ""}`.trim();
+  const painted = shown.filter(({ map }) => [...map.active.values()].some(({ tiers }) => tiers & tier));
+  // One band for each contrast that has any colour.
+  const bands = painted.map(({ scale }, i) => `${gradient(scale)} 0 ${(100 * i) / Math.max(painted.length - 1, 1)}% / 100% ${100 / painted.length}% no-repeat`);
+  if (filled.size) keys.push({ name: name ?? "z", low, high, background: bands.join(", "), tip });
 }
 
 function outline(overlay, map, tiers, colour) {

@@ -30,7 +30,7 @@ function showFigures(run) {
     ["tSNR", fixed(q.tsnr, 0), ""],
     ["Usable", run ? clock(60 * (q.usable_minutes ?? 0)) : "–", q.usable_share ? `${fixed(100 * q.usable_share, 0)}%` : "", q.usable_share && q.usable_share < 0.7],
     run?.goal_minutes ? ["To the goal", forecast, ""] : ["Signal drift", fixed(q.signal_drift, 1), "%"],
-    ["Ghost", fixed(q.ghost_ratio == null ? null : 100 * q.ghost_ratio, 1), "%", q.ghost_ratio > 0.1],
+    ["Ghost", fixed(q.ghost_ratio == null ? null : Math.max(100 * q.ghost_ratio, 0), 1), "%", q.ghost_ratio > 0.1],
     ["Task motion", fixed(q.task_motion, 2), "r"],
     ["Bad slices", run ? count(total((each) => each.spikes.length + each.dropouts.length)) : "–", ""],
     ["Missing", run ? count(missing) : "–", "vol.", missing > 0],

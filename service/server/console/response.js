@@ -50,13 +50,13 @@ function drawAverages(run, averages) {
 }
 
 /** A row of the table stands for its region, and a click in the map for one voxel. */
-export function showResponse(run, { grid, shown, place, cursor, opinion, pooled, version }) {
+export function showResponse(run, { grid, shown, place, label, cursor, opinion, pooled, version }) {
   if (chosen.pane !== "response") return void fetched.want(null);
   const own = shown.find(({ contrast }) => contrast === place?.contrast) ?? shown[0];
   const query = place?.region ? { region: place.region } : grid && { ...own?.query, tier: opinion ? "" : place?.tier ?? "", voxel: grid.place(cursor) };
   const course = fetched.want(grid && imagePath(run, "course", query), version);
   const what = !course ? "" : course.voxels === 0 ? "outside the brain" : course.voxels > 1 ? `${count(course.voxels)} voxels` : "one voxel";
-  say($("course-title"), [pooled ? "This run" : "Time course", place?.region ?? what].filter(Boolean).join(" · "));
+  say($("course-title"), [pooled ? "This run" : "Time course", place?.region ?? label, !place?.region && what].filter(Boolean).join(" · "));
   $("average").parentElement.hidden = !run?.events.length;
   drawCourse(run, course);
   if (run?.events.length) drawAverages(run, course?.averages ?? []);

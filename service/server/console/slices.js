@@ -58,7 +58,7 @@ export function drawViews(scene, main, single) {
     if (scene.crosshair) tile.crosshair(context, scene.cursor);
     context.restore();
     markSides(canvas, paper, tile, Math.max(tile.x - margin, 0));
-    write(context, ENDS[tile.v][1], width / 2, Math.max(tile.y, frame[1]) - 0.33 * margin, undefined, "center");
+    if (scene.grid.sidesKnown) write(context, ENDS[tile.v][1], width / 2, Math.max(tile.y, frame[1]) - 0.33 * margin, undefined, "center");
     // A sagittal slice looks the same on both sides of the head, and a zoomed one may show only one.
     const cropped = axis !== 0 && tile.columns * tile.dx > frame[2] + 1;
     const side = (canvas.dataset.side = ((axis === 0 || cropped) && scene.grid.side(tile.middle.map(Math.floor))) || "");
@@ -83,16 +83,25 @@ export function drawMosaic(scene) {
   const [width, height] = cell(columns);
   for (let i = 0; i < total; i++) {
     const [left, top] = [margin + (i % columns) * width, Math.floor(i / columns) * height];
-    const tile = new Tile(scene, axis, start + i, [left, top, width, height]);
+    const tile = new Tile(scene, axis, start + i, [left, top, width - 1, height - 1], scene.zoom);
     tiles.get(canvas).push(tile);
+    context.save();
+    context.beginPath();
+    context.rect(...tile.frame);
+    context.clip();
     tile.draw(context);
     const side = axis === 0 && scene.grid.side([tile.slice]);
     if (side) caption(context, side, left + width / 2, top + 0.7 * rem());
     const faulty = scene.faulty.includes(tile.slice);
     if (faulty || scene.cursor[axis] === tile.slice) {
       Object.assign(context, { strokeStyle: faulty ? "#f2b134" : "#566379", lineWidth: faulty ? 2 : 1 });
-      context.strokeRect(tile.x + 1, tile.y + 1, tile.columns * tile.dx - 2, tile.rows * tile.dy - 2);
+      const [across, down] = [Math.min(tile.columns * tile.dx, width - 1), Math.min(tile.rows * tile.dy, height - 1)];
+      context.strokeRect(Math.max(tile.x, left) + 1, Math.max(tile.y, top) + 1, across - 2, down - 2);
     }
+    context.restore();
   }
-  markSides(canvas, paper, tiles.get(canvas)[0]);
+  const [first] = tiles.get(canvas);
+  markSides(canvas, paper, first);
+  const zoomedOn = axis !== 0 && first.columns * first.dx > width && scene.grid.side(first.middle.map(Math.floor));
+  return zoomedOn ? `Zoomed on the ${zoomedOn} side` : "";
 }

@@ -1,6 +1,7 @@
 // What is known and what the operator has chosen. The page is drawn from these alone.
 
 import { request, runPath } from "./link.js";
+import { runName } from "./names.js";
 
 export const known = { connected: null, status: null, live: null, trouble: null, edits: 0 };
 
@@ -17,7 +18,7 @@ const ofRun = () => ({
 });
 
 export const chosen = {
-  run: decodeURIComponent(location.hash.slice(1)), // empty for the latest one
+  run: runName(location.hash.slice(1)), // empty for the latest one
   layer: "",
   underlay: "epi",
   tab: "views",

@@ -1,6 +1,7 @@
 // The run's state and progress, in words.
 
 import { $, clock, count, say } from "./dom.js";
+import { date, runName, time } from "./names.js";
 
 const ENDINGS = {
   silence: "the scanner fell silent", shutdown: "the service stopped", "next run": "the next run began",
@@ -8,13 +9,14 @@ const ENDINGS = {
 };
 
 /** One state, and for those in which a map must not be trusted, what to lay over it. */
-function stateOf({ connected, status, run, earlier }) {
+export function stateOf({ connected, status, run, earlier, missing }) {
   if (connected === false) {
     return ["lost", "No connection", "Not live", "The service does not answer. Trying again."];
   }
   if (!status) return ["connecting", "Connecting"];
+  if (missing) return ["earlier", "Earlier run", "This run cannot be shown", `The service says: ${missing}. It may have been removed or renamed.`];
   if (earlier) return ["earlier", "Earlier run"];
-  if (!status.ready) return ["starting", "Starting", "Starting", "The service is getting ready."];
+  if (!status.ready) return ["starting", "Starting", "Starting", "The service is getting ready, and takes up any run that was interrupted."];
   if (!run) return ["waiting", "Ready", "Waiting for the scanner", "The map appears here when the run begins."];
   if (run.alerts.some((alert) => alert.rule === "failed")) {
     return ["failed", "Failed", "Not live", "The analysis has stopped."];
@@ -33,7 +35,6 @@ function stateOf({ connected, status, run, earlier }) {
   return ["live", "Scanning"];
 }
 
-/** Returns the state's name. */
 export function showState(view) {
   const [state, text, ...veil] = stateOf(view);
   const { run, status } = view;
@@ -43,9 +44,9 @@ export function showState(view) {
   // An earlier volume has its own notice, and may be what explains a silence.
   $("veil").hidden = !veil.length || (view.reviewing && state !== "lost");
   veil.forEach((line, i) => ($("veil").children[i].textContent = line));
-  $("name").textContent = run?.run ?? "boldstream";
-  const began = run && new Date(run.started).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "short" });
-  const about = run ? [run.kind === "bold" ? run.protocol : `${run.kind}: no map`, `TR ${Number(run.tr.toPrecision(4))} s`, run.ended_by && began] : [];
+  $("name").textContent = run ? runName(run.id) : "boldstream";
+  const began = run && (run.ended_by ? date : time)(run.started);
+  const about = run ? [run.kind === "bold" ? run.protocol : `${run.kind}: no map`, `TR ${Number(run.tr.toPrecision(4))} s`, began] : [];
   $("about").textContent = about.filter(Boolean).join(" · ");
 
   const now = run ? (run.index + 1) * run.tr : 0;
@@ -58,5 +59,4 @@ export function showState(view) {
   if (run?.ended_by) note = ENDINGS[run.ended_by] ?? "";
   if (status?.announced.length && !status.running) note = "the next run is announced";
   $("condition").textContent = note;
-  return state;
 }

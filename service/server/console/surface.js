@@ -80,7 +80,7 @@ export function drawSurface(scene, surface, redraw) {
     const reach = (end ? -1 : 1) * (size / 2 - 0.7 * rem());
     if (Math.abs(toward[axis]) < 0.75) {
       const length = Math.hypot(right[axis], up[axis]);
-      write(context, letter, width / 2 + (reach * right[axis]) / length, height / 2 - (reach * up[axis]) / length, "#fff", "center");
+      write(context, scene.grid.sidesKnown ? letter : "?", width / 2 + (reach * right[axis]) / length, height / 2 - (reach * up[axis]) / length, "#fff", "center");
     }
   }));
   const from = SEEN_FROM.flatMap((ends, axis) => (Math.abs(toward[axis]) > 0.5 ? ends[Number(toward[axis] < 0)] : []));

@@ -24,6 +24,8 @@ export class Tile {
     this.y = top + offset(height, rows * dy, row * dy);
     this.middle = this.position((left + width / 2 - this.x) / dx, (top + height / 2 - this.y) / dy);
     this.ends = mirrored ? ENDS[u].toReversed() : ENDS[u];
+    if (!scene.grid.sidesKnown) this.ends = ["?", "?"];
+    this.frame = [left, top, width, height];
   }
 
   /** The grid position of a point, given in columns and rows from the top left corner. */
@@ -43,7 +45,9 @@ export class Tile {
 
   voxelAt(x, y) {
     const [column, row] = [(x - this.x) / this.dx, (y - this.y) / this.dy];
-    const inside = column >= 0 && column < this.columns && row >= 0 && row < this.rows;
+    const [left, top, width, height] = this.frame;
+    const inFrame = x >= left && x < left + width && y >= top && y < top + height;
+    const inside = inFrame && column >= 0 && column < this.columns && row >= 0 && row < this.rows;
     return inside ? this.scene.grid.clamp(this.position(column, row).map(Math.floor)) : null;
   }
 

@@ -14,6 +14,7 @@ const review = (index) => choose({ volume: Math.min(Math.max(index, 0), run.inde
 
 /** Shows the volume at which an alert was raised, with the views free to go to its faulty slice. */
 export function reviewAlert({ index }) {
+  $("change").checked = false;
   review(index);
   choose({ place: null, centre: null });
 }
@@ -56,6 +57,7 @@ function describe({ index, error, acquired, quality }) {
 export function wantVolume(shown) {
   run = shown;
   $("review").hidden = chosen.volume === null;
+  if (chosen.volume === null) $("change").checked = false;
   if (chosen.volume === null) return (frame = null);
   const path = imagePath(run, "volume", { index: chosen.volume, show: $("change").checked ? "change" : "volume" });
   if (frame?.of !== run.id) frame = null;

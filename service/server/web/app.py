@@ -45,6 +45,7 @@ def make_app(context: Context) -> ASGIApp:
         route("GET", "/metrics", scrape),
         route("GET", "/", lambda _: FileResponse(_CONSOLE / "index.html")),
         route("GET", "/protocols.html", lambda _: FileResponse(_CONSOLE / "protocols.html")),
+        route("GET", "/visits.html", lambda _: FileResponse(_CONSOLE / "visits.html")),
         Mount("/console", StaticFiles(directory=_CONSOLE)),
         WebSocketRoute("/ws", feed),
         *ControlRoutes(context).routes(),

@@ -6,12 +6,13 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 from msgspec.structs import asdict
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import FileResponse, Response
+from starlette.responses import HTMLResponse, Response
 from starlette.routing import Route
 
 from boldstream.algorithms.clustering.regions import label
@@ -22,18 +23,19 @@ from boldstream.service.inputs.settings import require
 from boldstream.service.pipeline.response_words import on_ruling_out
 from boldstream.service.pipeline.snapshot import Brain, Snapshot
 from boldstream.service.results.display import Display
+from boldstream.service.results.report.page import POLICY
 from boldstream.service.results.secondary.time_courses import course, slice_offsets
 from boldstream.service.results.secondary.trial_averages import trial_averages
 from boldstream.service.server.web import describe
 from boldstream.service.server.web.context import Context
 from boldstream.service.server.web.replies import as_json, route
 from boldstream.service.storage import layout, summary
+from boldstream.service.storage.visit_record import visit_of
 from boldstream.streaming.messages.outbound import BrainMap, Map
 
 _LISTED = 200
 _KEPT_REPLIES = 16
 _Z_STEP = 0.125  # so that a z fits in a byte
-_REPORT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
 class SharedReplies:
@@ -187,8 +189,12 @@ class RunRoutes:
         folder = self._context.data.folder(request.path_params["id"])
         if folder is None or not (folder / layout.REPORT).exists():
             raise HTTPException(404, "this run has no report")
-        headers = {"Content-Security-Policy": _REPORT_POLICY}
-        return FileResponse(folder / layout.REPORT, headers=headers)
+        page = (folder / layout.REPORT).read_bytes()
+        # The file does not name the visit, as the operator may yet change that.
+        if visit := visit_of(folder):
+            link = f'<p><a href="/api/visits/{quote(visit.name)}/report">The whole visit</a></p>'
+            page = page.replace(b"</h1>", f"</h1>{link}".encode(), 1)
+        return HTMLResponse(page, headers={"Content-Security-Policy": POLICY})
 
 
 def shown(context: Context, request: Request) -> tuple[Snapshot, Brain, Display]:

@@ -51,6 +51,7 @@ class VisitRoutes:
             route("GET", "/api/visits/{id}", self._read),
             route("GET", "/api/visits/{id}/report", self._report),
             route("POST", "/api/visits", self._begin),
+            route("POST", "/api/visits/{id}/undo", self._undo),
             route("POST", "/api/visits/{id}/runs", self._leave_out),
             route("POST", "/api/visits/{id}/steps", self._decide),
         ]
@@ -90,6 +91,9 @@ class VisitRoutes:
         plan = body(request, _NewVisit).plan
         return self._change(CURRENT, lambda v: v.begin(v.default_plan if plan is UNSET else plan))
 
+    def _undo(self, request: Request) -> Visit:
+        return self._change(request.path_params["id"], lambda _: self._context.session.undo_visit())
+
     def _leave_out(self, request: Request) -> Visit:
         asked = body(request, _RunChoice)
         if asked.left_out is None and asked.pool_anyway is None:
@@ -120,6 +124,7 @@ class VisitRoutes:
             except RunInProgress as error:
                 raise HTTPException(409, str(error)) from None
             session.publish_visit()
+            session.status.changed()
             message = session.visits.message
         session.visits.store.flush()
         if message.runs:

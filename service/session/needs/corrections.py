@@ -8,7 +8,7 @@ Repeats of the run are then made again too, so that their pooled maps hold what 
 """
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
@@ -35,7 +35,7 @@ from boldstream.service.session.visit.progress import poolable
 from boldstream.service.session.visit.visits import NotNow
 from boldstream.service.storage.journal import records
 from boldstream.service.storage.replacement import Replacement
-from boldstream.service.storage.visit_record import VisitRecord
+from boldstream.service.storage.visit_record import RunRecord, VisitRecord
 from boldstream.streaming import Alert, Outbound, RunState
 
 
@@ -77,7 +77,13 @@ class Corrections(Need):
             wanted = [each.id for each in poolable(visit, record)]
             is_concerned = id in (record.id, *record.after, *wanted)
             is_stale = wanted != record.after or (has_changed and id in wanted)
-            if is_concerned and is_stale and not record.left_out:
+            if is_concerned and is_stale:
+                self._add(record.id, Change())
+
+    def pool_afresh(self, runs: Iterable[RunRecord]) -> None:
+        """Remake ended runs that are to join another visit."""
+        for record in runs:
+            if record.found:
                 self._add(record.id, Change())
 
     def for_visit(self) -> Results:
@@ -85,7 +91,7 @@ class Corrections(Need):
         if not self._changes:
             return []
         id, change = self._changes[0]
-        if self._job is None and not self._around.runs.unsaved:
+        if self._job is None and not (self._around.runs.unsaved or self._around.state.unplaced):
             self._job = self._start(id, change)
         if self._job is None or not self._job.done():
             return []

@@ -157,6 +157,7 @@ def _as_run_message(visit: VisitRecord, run: RunRecord) -> VisitRun:
         verdict=run.verdict.level if run.verdict else None,
         kept_apart=kept_apart,
         pool_anyway=run.vouched_for,
+        started=run.started,
     )
 
 

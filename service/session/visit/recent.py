@@ -1,5 +1,6 @@
 """The latest visits: beginning one, storing each change, and the message that follows from it."""
 
+import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
@@ -8,6 +9,7 @@ from boldstream.service.protocols.visit_plan import VisitPlan
 from boldstream.service.session.alerting import ServiceAlerts
 from boldstream.service.session.state import SessionState
 from boldstream.service.session.visit import progress
+from boldstream.service.session.visit.membership import is_another_sitting
 from boldstream.service.session.visit.structurals import Structurals
 from boldstream.service.storage.visit_record import RunRecord, VisitRecord
 from boldstream.service.storage.visit_store import VisitStore
@@ -78,6 +80,24 @@ class RecentVisits:
             self._store.save(visit)
         self.refresh()
         return visit
+
+    @property
+    def previous(self) -> VisitRecord | None:
+        """The visit before the current one, if it could still go on. Any thread may ask."""
+        *earlier, current = self.visits
+        if not earlier or is_another_sitting(earlier[-1], current.study, time.time()):
+            return None
+        return earlier[-1]
+
+    def go_back(self) -> None:
+        """Drop the current visit for the `previous`. Its runs wait to be placed again."""
+        *self.visits, mistaken = self.visits
+        self.current.ended = None
+        self.t1s.hand_back(mistaken, self.current)
+        self._state.unplaced.extend(mistaken.runs)
+        self.changed(None)
+        self.changed(self.current)
+        self._store.discard(mistaken.id)
 
     def changed(self, visit: VisitRecord | None) -> None:
         """Store a visit, or with None the runs that wait for theirs."""

@@ -78,6 +78,14 @@ class Structurals:
         kept = new.new_t1 and new.new_t1.file
         self._subjects = {file: each for file, each in self._subjects.items() if file == kept}
 
+    def hand_back(self, mistaken: VisitRecord, visit: VisitRecord) -> None:
+        """The T1 of a visit that is undone may be of anyone, so it must prove to fit."""
+        if t1 := mistaken.new_t1 or mistaken.t1:
+            self._remove(visit, visit.new_t1)
+            t1.doubtful = True
+            visit.new_t1 = t1
+            self._store.move_t1(mistaken.id, visit.id, t1.file)
+
     def _adopt(self, visit: VisitRecord) -> None:
         self._remove(visit, visit.t1)
         visit.t1, visit.new_t1 = visit.new_t1, None

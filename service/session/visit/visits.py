@@ -73,6 +73,11 @@ class Visits:
         return self._recent.current
 
     @property
+    def previous(self) -> VisitRecord | None:
+        """The visit that `undo` would go back to."""
+        return self._recent.previous
+
+    @property
     def message(self) -> Visit:
         return self._recent.message
 
@@ -237,11 +242,22 @@ class Visits:
         """Begin a new visit, with the plan of this name or with none."""
         if plan is not None:
             require(plan, self.plans, "plan")
-        # It could be of either subject, and a wrong guess would mix two people's runs.
-        if self._state.unplaced or any(run.state == "running" for run in self.current.runs):
-            raise RunInProgress("a run is in progress; begin the new visit once it has ended")
+        self._check_no_run("begin the new visit")
         self._recent.begin(self.plans.get(plan or ""))
         self._recent.changed(self.current)
+        self._forget_choice()
+
+    def undo(self) -> list[RunRecord]:
+        """Go back to the previous visit. Gives the runs since, which join it if their head fits."""
+        self._check_no_run("go back")
+        if self.previous is None:
+            raise NotNow("there is no visit of this sitting and study to go back to")
+        if self.current.regions:
+            raise NotNow("this visit has named regions; remove them first")
+        runs = self.current.runs
+        self._recent.go_back()
+        self._forget_choice()
+        return runs
 
     def leave_out(self, id: str, left_out: bool) -> None:
         self.record_of(id).left_out = left_out
@@ -287,6 +303,16 @@ class Visits:
             if self._heads.wait():
                 self._placer.place_all()
         self.store.close()
+
+    def _check_no_run(self, action: str) -> None:
+        # It could be of either subject, and a wrong guess would mix two people's runs.
+        if self._state.unplaced or any(run.state == "running" for run in self.current.runs):
+            raise RunInProgress(f"a run is in progress; {action} once it has ended")
+
+    def _forget_choice(self) -> None:
+        """The protocol for the next run was chosen for another subject."""
+        self._state.choose(None)
+        self._state.save()
 
     def _check_disk(self) -> None:
         self.store.retry()

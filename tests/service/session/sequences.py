@@ -214,6 +214,10 @@ class SessionMachine(RuleBasedStateMachine):
     def new_visit(self):
         self._ask(self.session.visits.begin, "plan")
 
+    @rule()
+    def undo_visit(self):
+        self._ask(self.session.undo_visit)
+
     @precondition(lambda self: self.ids)
     @rule(which=st.integers(0, 3), protocol=PROTOCOLS)
     def new_design(self, which, protocol):
