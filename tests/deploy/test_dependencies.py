@@ -58,7 +58,10 @@ def test_a_site_gets_every_extra_but_the_developers():
     assert declared("site") == declared(*EXTRAS.keys() - {"dev", "bench"})
 
 
-@pytest.mark.parametrize(("library", "faulty"), [("typer", "0.27.1"), ("pydicom", "3.0.1")])
+@pytest.mark.parametrize(
+    ("library", "faulty"),
+    [("typer", "0.27.1"), ("pydicom", "3.0.1"), ("charset-normalizer", "3.4.0")],
+)
 def test_releases_that_do_not_work_are_refused(library, faulty):
     assert faulty not in declared()[library]
 
