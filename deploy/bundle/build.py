@@ -59,7 +59,7 @@ def collect_wheels(scratch: Path, folder: Path) -> list[Path]:
             shutil.copy(ROOT / name, source)
     venv.create(scratch / "tools", with_pip=True)
     # A library that was compiled here could depend on others that only this machine has.
-    pip = [scratch / "tools" / "bin" / "pip", "wheel", "--quiet", "--only-binary", ":all:"]
+    pip = [str(scratch / "tools" / "bin" / "pip"), "wheel", "--quiet", "--only-binary", ":all:"]
     # pip goes too, since Debian's and Ubuntu's Python come without it.
     if subprocess.run([*pip, "--wheel-dir", folder, f"{source}[site]", "pip"]).returncode:
         sys.exit("error: pip could not collect the wheels, as it says above; this needs a network")

@@ -53,7 +53,7 @@ def install(target: Path) -> None:
     pip = next(wheels.glob("pip-*.whl"), None)
     if pip is None:
         sys.exit(f"error: {wheels} lacks pip; {damaged}")
-    command = [target / "bin" / "python", "-I", pip / "pip", "install", "--quiet"]
+    command: list[str | Path] = [target / "bin" / "python", "-I", pip / "pip", "install", "--quiet"]
     command += ["--isolated", "--no-index", "--no-cache-dir", "--find-links", wheels]
     # Two builds of boldstream can have the same version.
     command += ["--force-reinstall", "--require-hashes", "-r", BUNDLE / "requirements.txt"]
