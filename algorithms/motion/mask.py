@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.motion.bias import BiasField
 from boldstream.algorithms.motion.morphology import (
     bounding_box,
     dilate_box,
@@ -18,6 +19,9 @@ _BINS = 256
 _NEIGHBOURHOOD = 30.0  # mm over which the coil's sensitivity is taken to be even
 _SCALP = 5.0  # mm; structures less than twice this thick are not brain
 _SMALLEST_PART = 0.2  # of the largest: a slab may cut the brain into separate lobes
+_UNEVEN = 4.0  # times; the head's threshold is a quarter of typical tissue
+_LOST = 0.04  # of the mask; less than this is only a difference at its rim
+_ROUNDS = 3
 
 
 def brain_mask(volume: F32, affine: F64) -> Bools:
@@ -40,12 +44,26 @@ def brain_mask(volume: F32, affine: F64) -> Bools:
     # Transposed, the arrays are in the C order that SciPy is quick with.
     image, sizes = np.ascontiguousarray(volume.T, np.float32), voxel_sizes(affine)[::-1]
     sizes = sizes / head_scale(volume.shape, affine)  # the lengths above are a human head's
+    mask = _brain(image, sizes)
+    # A strong bias field puts its dim side below the head's threshold. Each round finds more of it.
+    for _ in range(_ROUNDS):
+        field = BiasField(image, mask)
+        if field.span < _UNEVEN:
+            break
+        evened = _brain(image / field.image(), sizes)
+        if np.count_nonzero(evened & ~mask) < _LOST * np.count_nonzero(mask):
+            break
+        mask = evened
+    return mask.T
+
+
+def _brain(image: F32, sizes: F64) -> Bools:
     head = image > head_threshold(image)
     box = bounding_box(head, margin=3)
     tissue = _locally_bright(image[box], head[box], sizes)
     mask = np.zeros(image.shape, np.bool_)
     mask[box] = _fill_holes(_without_scalp(tissue, sizes))
-    return mask.T
+    return mask
 
 
 def head_threshold(image: F32) -> float:

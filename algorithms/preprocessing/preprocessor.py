@@ -13,6 +13,7 @@ from boldstream.algorithms.core.arrays import F32, F64, Bools
 from boldstream.algorithms.core.lattice import Lattice
 from boldstream.algorithms.core.smoothing import Smoother
 from boldstream.algorithms.motion import MotionCorrector, framewise_displacement, is_settled
+from boldstream.algorithms.motion.likeness import are_unrelated, slice_shift
 from boldstream.algorithms.motion.rigid import head_scale
 from boldstream.algorithms.preprocessing.breathing import BreathingFilter
 
@@ -25,6 +26,8 @@ _MOST_INVALID = 0.01  # of the brain's voxels
 _MOST_UNSEEN = 0.05  # of a voxel's volumes
 _LEAST_DVARS = 10.0  # a change of under 1% spoils nothing, however quiet the run
 _SETTLED_BY = 15.0  # seconds; over three times the T1 of CSF
+_HEAD_BY = 60.0  # seconds for which noise is passed over
+_STILL = 0.2  # voxels; noise and breathing give up to half of this
 _KEPT = 20
 
 
@@ -73,13 +76,18 @@ def gain_for(brain: F32) -> float:
 
 
 class ReferenceFinder:
-    """Picks the first steady-state volume, which only the volume after it can reveal.
+    """Picks the first volume that shows a still head in the steady state.
 
-    ``skip`` first volumes are passed over whatever they look like.
+    Only the volume after it can reveal that. The wait is limited, so that any run gets a reference.
+
+    ``skip`` first volumes are passed over whatever they look like. Unless ``is_bold``, the contrast
+    may change from one volume to the next, so only the steady state is asked for.
     """
 
-    def __init__(self, tr: float, skip: int = 0) -> None:
+    def __init__(self, tr: float, skip: int = 0, is_bold: bool = True) -> None:
         self._patience, self._skip = min(_KEPT - 2, max(3, round(_SETTLED_BY / tr))), skip
+        self._is_bold = is_bold
+        self._noise_patience = round(_HEAD_BY / tr) if is_bold else 0
         self._candidates = 0
         self.recent: deque[tuple[int, F32]] = deque(maxlen=_KEPT)
 
@@ -93,8 +101,17 @@ class ReferenceFinder:
         earlier = self.recent[-2][1]
         if not (earlier.max() > 0 and volume.max() > 0):
             return False
+        # Some sequences begin with scans that have no excitation, to measure the noise.
+        if self._noise_patience and are_unrelated(earlier, volume):
+            self._noise_patience -= 1
+            return False
         self._candidates += 1
-        return self._candidates > self._patience or is_settled(earlier, volume)
+        if self._candidates > self._patience:
+            return True
+        if not is_settled(earlier, volume):
+            return False
+        # A movement during a volume tears it, and no rigid movement fits others to it.
+        return not self._is_bold or slice_shift(earlier, volume) < _STILL
 
 
 class Conditioner:

@@ -99,7 +99,7 @@ class Pipeline:
         self.contrasts = self._checked_contrasts()
         self.design_doubts = DesignDoubts(self.plan, self.contrasts, setup.protocol.design)
         self._finder: ReferenceFinder | None = ReferenceFinder(
-            self.geometry.tr, setup.protocol.preprocessing.skip_volumes
+            self.geometry.tr, setup.protocol.preprocessing.skip_volumes, self.kind == BOLD
         )
         # These exist from the reference volume on.
         self.analysis: Analysis | None = None

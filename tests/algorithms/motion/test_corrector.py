@@ -96,6 +96,16 @@ def test_the_mask_holds_the_head_under_a_bias_field():
     assert mask[head < 60].mean() < 0.01
 
 
+@pytest.mark.parametrize("axis", range(3))
+def test_a_strong_bias_field_costs_little_of_the_mask(axis):
+    head, affine = scans.head(3.0)
+    even = brain_mask(head, affine)
+    places = np.indices(head.shape)[axis]
+    depth = (places - places[even].min()) / np.ptp(places[even])
+    mask = brain_mask((head * 12.0 ** -depth.clip(0, 1)).astype(np.float32), affine)
+    assert mask[even].mean() > 0.97 and mask.sum() < 1.05 * even.sum()
+
+
 def test_bright_first_volumes_are_not_settled():
     volumes = [volume.as_float32() for volume in scans.volumes(unsettled=3)[:6]]
     assert [is_settled(*volumes[n : n + 2]) for n in range(5)] == [False] * 3 + [True] * 2
