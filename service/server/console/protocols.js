@@ -121,6 +121,7 @@ async function save(rename = false) {
     throw new Slip("Give the protocol a name.");
   }
   $("save").ariaBusy = "true";
+  $("fields").inert = true; // the saved protocol is about to fill them
   try {
     const saved = await request("protocols", draft(rename));
     isPresent = (name) => name === saved.protocol;
@@ -129,6 +130,7 @@ async function save(rename = false) {
     throw $("verdict").textContent.includes(said(error)) ? new Slip("Not saved. Mend that first.") : error;
   } finally {
     $("save").ariaBusy = null;
+    $("fields").inert = false;
   }
   $("saved").textContent = "Saved.";
   $("use").focus();
