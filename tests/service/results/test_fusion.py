@@ -169,7 +169,7 @@ def test_points_that_say_lps_are_refused(title, tmp_path):
 
 def in_frame(frame):
     """From the run's world to head coordinates, as MNE defines them."""
-    import mne
+    import mne.transforms
 
     to_head = np.linalg.inv(HEAD_TO_RUN)
     if frame == "ctf":
