@@ -16,6 +16,7 @@ from contextlib import ExitStack, suppress
 from functools import cache, partial
 from pathlib import Path
 from unittest import mock
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from hypothesis import HealthCheck, Phase, seed, settings
@@ -33,6 +34,7 @@ from scipy import ndimage
 
 from boldstream.algorithms.clustering import mapping, permutation
 from boldstream.algorithms.errors import InputError
+from boldstream.algorithms.motion import MotionCorrector
 from boldstream.algorithms.simulation import ScanSettings, SimulatedScanner, Sphere
 from boldstream.service import jobs
 from boldstream.service.pipeline import Pipeline
@@ -60,7 +62,10 @@ from tests.service.session.desk import Desk, saved_z
 
 TR, PLANNED, LONGEST = 4.0, 20, 28
 BLOCKS = [Event(8.0 + 24 * n, 12.0, "tap") for n in range(3)]
-RULES = {"triggers": {"enough": {"when": "minutes > 0.3", "action": "stop", "once": True}}}
+RULES = {
+    "triggers": {"enough": {"when": "minutes > 0.3", "action": "stop", "once": True}},
+    "detection": {"alpha": 0.25},  # which needs few surrogates
+}
 PROTOCOLS = st.sampled_from(["tap", "other", "marked"])
 
 
@@ -85,6 +90,18 @@ def recording(person, noise):
     asked = ScanSettings(volumes=LONGEST, tr=TR, events=tuple(BLOCKS), spheres=(blob,), seed=noise)
     volumes = scan(SimulatedScanner(image, affine, asked), "run")
     return [replace(volume, volumes=None) for volume in volumes]
+
+
+def once_for_each(register):
+    """These heads lie still, so one registration serves a whole run."""
+    found = WeakKeyDictionary()
+
+    def first_result(corrector, volume):
+        if corrector not in found:
+            found[corrector] = register(corrector, volume)
+        return found[corrector]
+
+    return first_result
 
 
 class Waiting(list):
@@ -128,6 +145,7 @@ class SessionMachine(RuleBasedStateMachine):
             (finaliser, "keep_report", lambda _: None),
             (permutation, "RESAMPLES", 8),
             (mapping, "single_look_threshold", lambda *_: 3.0),
+            (MotionCorrector, "_register", once_for_each(MotionCorrector._register)),
             (os, "fsync", lambda _: None),
         ]:
             stack.enter_context(mock.patch.object(owner, name, value))
@@ -403,7 +421,12 @@ class SessionMachine(RuleBasedStateMachine):
     def _start_service(self):
         self.out += self.desk.out if hasattr(self, "desk") else []
         plan = VisitPlan("plan", [PlannedRun("tap"), PlannedRun("other")], {})
-        self.desk = Desk(self.folder, *setups(self.delay), default=Setup(), plans=[plan])
+        self.desk = Desk(
+            self.folder,
+            *setups(self.delay),
+            default=Setup(None, convert(RULES, Protocol)),
+            plans=[plan],
+        )
         self.session = self.desk.session
 
     def _flush(self):
