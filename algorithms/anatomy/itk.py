@@ -16,7 +16,9 @@ def library() -> Any:
     try:
         import SimpleITK
     except ImportError:
-        raise InputError("anatomy needs SimpleITK: pip install 'boldstream[anatomy]'") from None
+        raise InputError(
+            'anatomy needs SimpleITK: in boldstream\'s folder, run pip install ".[anatomy]"'
+        ) from None
     itk: Any = SimpleITK
     # One thread gives the same result each time, and leaves a core to the volumes.
     itk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)

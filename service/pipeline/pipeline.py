@@ -500,7 +500,7 @@ class Pipeline:
             self._complain(str(error), "The default contrast is mapped instead.")
         for contrast in contrasts if plan.events else ():
             try:
-                contrast.check(self.setup.conditions)
+                contrast.check(self.setup.nameable)
             except InputError as error:
                 self._complain(str(error), "Its map stays empty until such an event is added.")
         return contrasts

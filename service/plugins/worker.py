@@ -167,6 +167,9 @@ def _volume(asked: _PackedVolume) -> PreprocessedVolume:
 
 def _serve(link: socket.socket, target: str) -> None:
     """Answer until the analysis fails or the service has gone."""
+    # When memory runs out, Linux should end this process rather than the service.
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")
     analysis: Any = None
     asked = None
     while True:

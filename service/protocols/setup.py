@@ -146,6 +146,12 @@ class Setup(Struct, frozen=True):
         return sorted({event.trial_type for event in self.events or () if event.amplitude})
 
     @property
+    def nameable(self) -> list[str]:
+        """What a contrast may name: the conditions, and those that are listed as not occurring."""
+        absent = (e.trial_type for e in self.events or () if e == Event(0, 0, e.trial_type, 0))
+        return sorted({*self.conditions, *absent})
+
+    @property
     def decoded(self) -> tuple[str, ...]:
         """The conditions of the decoder's model, if there is one."""
         return unpack_model(self.decoder).conditions if self.decoder else ()
@@ -155,7 +161,7 @@ class Setup(Struct, frozen=True):
         parsed = []
         for name, expression in self.protocol.contrasts.items():
             with at("contrasts", name):
-                parsed.append(parse_contrast(name, expression, self.conditions))
+                parsed.append(parse_contrast(name, expression, self.nameable))
         return parsed or [DEFAULT]
 
     def check_contrasts(self) -> None:
@@ -163,7 +169,7 @@ class Setup(Struct, frozen=True):
         for contrast in self.contrasts():
             if self.events is not None:
                 with at("contrasts", contrast.name):
-                    contrast.check(self.conditions)
+                    contrast.check(self.nameable)
         named = {event.trial_type for event in self.events or ()}
         for name in self.protocol.feedback.cues if self.events else ():
             with at("feedback", "cues", name):

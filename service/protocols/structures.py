@@ -138,7 +138,9 @@ def _packaged(package: str, name: str, what: str) -> Path:
     """A data file of the anatomy extra. Its package is not imported, since that takes seconds."""
     spec = find_spec(package)
     if spec is None or spec.origin is None or not (Path(spec.origin).parent / name).exists():
-        raise InputError(f"{what} needs {package}: pip install 'boldstream[anatomy]'")
+        raise InputError(
+            f'{what} needs {package}: in boldstream\'s folder, run pip install ".[anatomy]"'
+        )
     return Path(spec.origin).parent / name
 
 

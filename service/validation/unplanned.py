@@ -211,6 +211,7 @@ class _Calm:
     lapse: bool
     with_remedy: bool  # whether a false region was ever confirmed, before or after
     with_best_shift: bool | None
+    is_suspect: bool = False  # of a shift at its end, which makes a run doubtful
 
 
 def needless_alerts(scans: Sequence[Scan], designs: int, seed: int) -> Experiment:
@@ -226,6 +227,7 @@ def needless_alerts(scans: Sequence[Scan], designs: int, seed: int) -> Experimen
             rate("lapse, with no response", [trial.lapse for trial in null], 0.02),
             rate("timing, with a sound response", [trial.timing for trial in sound], 0.02),
             rate("lapse, with a sound response", [trial.lapse for trial in sound], 0.02),
+            rate("a doubt about a sound timing", [trial.is_suspect for trial in sound]),
             rate("false regions, every remedy accepted", [t.with_remedy for t in null], alpha),
             rate("false regions, blocks always shifted", always, alpha),
         ]
@@ -250,7 +252,10 @@ def _calm_trial(scan: Scan, seed: tuple[int, int], responds: bool, event_related
         done = [copy_with(event, amplitude=rng.normal(1, 0.2)) for event in events]
         percent = np.exp(rng.uniform(np.log(0.5), np.log(4))) * part.boxes(2, rng)
         found = watch(part.planted(shifted(done, rng.uniform(-3, 3)), percent), setup)
-        return _Calm(True, "timing" in found.alerts, "lapse" in found.alerts, False, None)
+        shift = found.run.response.shift
+        is_suspect = bool(shift and shift.is_in_doubt)
+        alerts = found.alerts
+        return _Calm(True, "timing" in alerts, "lapse" in alerts, False, None, is_suspect)
 
     def is_false(correction: Correction) -> bool:
         again = watch(part.volumes(), replace(setup, correction=correction))

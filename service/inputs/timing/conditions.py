@@ -113,7 +113,8 @@ class RunTiming:
         names = {event.trial_type for event in self.events}
         modulators = {event.trial_type for event in self.modulators}
         named = _terms(contrasts, names | modulators | self.absent)
-        if absent := sorted(named & self.absent - names):
+        absent = sorted(named & self.absent - names)
+        if absent and not names:
             raise InputError(
                 f"{absent[0]!r} has no events in this run, so a contrast that names it can have no "
                 "map; leave that contrast out for this run"
@@ -131,6 +132,9 @@ class RunTiming:
                 "the conditions fill the whole run, so the default contrast has no baseline; "
                 "give a contrast between them, or name the rest in [quality] baseline_conditions"
             )
+        for name in absent:  # listed as FSL does it, so that the contrast's name for it is known
+            events.append(Event(0.0, 0.0, name, 0.0))
+            self.notes.append(f"a contrast that names {name!r} stays empty in this run")
         return events + [event for event in self.modulators if event.trial_type in named]
 
 

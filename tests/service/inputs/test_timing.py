@@ -192,8 +192,8 @@ def test_a_blank_line_among_afni_runs_is_reported(write, caplog, text, line):
 def test_a_condition_with_no_events_is_not_unknown(write, name, text):
     files = [write("hit.1D", "10:5 50:5"), write(name, text)]
     assert load_setup(None, files, ["a=hit"]).conditions == ["hit"]
-    with pytest.raises(InputError, match="'no go' has no events in this run"):
-        load_setup(None, files, ["a=hit", "c=hit - no go"])
+    setup = load_setup(None, files, ["a=hit", "c=hit - no go"])
+    assert setup.conditions == ["hit"] and setup.contrasts()[1].rows == ({"hit": 1, "no go": -1},)
 
 
 def test_spm_modulators_leave_the_main_effect_alone(write, caplog):
