@@ -14,9 +14,9 @@ from boldstream.algorithms.response.blocks import BlockFit, Reading, TaskBlock
 _MISSED = 0.35  # the size of a lapse's first block, and the mean of its first few
 _ANSWERED = 0.6  # the size of a block that ends a lapse
 _VARIATION = 0.15  # the least SD of sizes from block to block, beyond the noise
-_NOISIEST = 0.3  # the standard error of a block that can still be judged
+_NOISIEST = 0.25  # the standard error of a block that can still be judged
 _FEWEST_BLOCKS = 5  # missed and answered together
-_SURE = {2: 3.2, 3: 2.6}  # by the number of blocks, how many standard errors they must be down
+_SURE = {2: 4.0, 3: 3.6}  # by the number of blocks, how many standard errors they must be down
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,8 @@ def with_next_block(fit: BlockFit, blocks: Sequence[TaskBlock], lapses: list[Lap
 
 def _are_missed(readings: Sequence[Reading], count: int) -> bool:
     if len(readings) < count or readings[0].size >= _MISSED:
+        return False
+    if any(reading.size >= _ANSWERED for reading in readings):
         return False
     # One condition that has not been seen before may just be a weak one.
     if count < max(_SURE) and any(reading.is_new for reading in readings):
