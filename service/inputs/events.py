@@ -122,7 +122,7 @@ def read_run(
         require(unit, _UNITS, "unit of events")
     if tr is not None:
         checks.check_tr(tr)
-    files = [_read(path, unit, skip_volumes, columns) for path in paths]
+    files = [_read(path, unit, skip_volumes, columns, len(paths) > 1) for path in paths]
     place = _chosen_run([file for file in files if isinstance(file, TimingFile)], run)
     timing = RunTiming()
     for path, file in zip(paths, files, strict=True):
@@ -203,12 +203,20 @@ def _told(timing: RunTiming) -> list[Event]:
 
 
 def _read(
-    path: Path, unit: str | None, skipped: int, columns: tuple[str | None, str | None]
+    path: Path,
+    unit: str | None,
+    skipped: int,
+    columns: tuple[str | None, str | None],
+    has_others: bool,
 ) -> TimingFile | list[Event]:
     """Tell the format by the contents, since people name these files freely."""
     if is_matlab(path):
         return read_spm(path)
     text = read_text(path)
+    if (
+        has_others and not text.strip() and path.suffix.lower() == ".txt"
+    ):  # FSL's other way to say "none"
+        text = "0 0 0"
     if is_prt(text):
         return read_prt(path, text, unit)
     if is_json(text):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,9 +10,9 @@ import numpy as np
 from boldstream.algorithms.core.arrays import F64
 from boldstream.algorithms.errors import InputError
 from boldstream.algorithms.glm.batch import contrast_rows, drift_columns, task_columns
-from boldstream.algorithms.glm.contrasts import ALL, Contrast
+from boldstream.algorithms.glm.contrasts import ALL, DEFAULT, Contrast
 from boldstream.algorithms.glm.events import Event
-from boldstream.algorithms.glm.trains import end_of
+from boldstream.algorithms.glm.trains import end_of, trains
 from boldstream.service.inputs.events import check_onsets
 from boldstream.service.inputs.settings import listed
 from boldstream.service.protocols.map_names import misnomer
@@ -21,6 +21,7 @@ from boldstream.service.protocols.setup import Setup
 from boldstream.streaming.messages import limits
 
 _AFTER = 12.0  # seconds that a run is taken to last past its events
+_FEW = 0.2  # of the events
 _FILTERED, _CONFUSED = 0.5, 10.0
 
 
@@ -44,10 +45,12 @@ def check_design(setup: Setup, tr: float) -> DesignCheck:
     check_onsets(events, volumes * tr, "the events")
     model = DesignModel(events, volumes, tr, setup.protocol.design)
     doubts = [past_the_end(events, volumes, tr), *overlaps(setup.protocol.design)]
+    if not setup.protocol.design.blocks:
+        doubts.append(_listed_twice(events))
     for contrast in setup.contrasts():
         if fault := model.why_inestimable(contrast):
             raise InputError(fault)
-        doubts.append(model.why_weak(contrast))
+        doubts.append(model.why_weak(contrast) or _no_rest(contrast, events, volumes * tr))
         if not contrast.is_f and ALL not in contrast.rows[0]:
             doubts.append(misnomer(contrast.name, contrast.rows[0], model.conditions))
     return DesignCheck(tr, model.conditions, model.responses, list(filter(None, doubts)))
@@ -79,6 +82,32 @@ def stacked(name: str, blocks: Blocks) -> str | None:
         f"each of the {len(onsets)} starts of {name!r} is repeated {count} times, so "
         f"{len(starts)} blocks lie on top of one another; give one start, or no repeats"
     )
+
+
+def _listed_twice(events: Sequence[Event]) -> str | None:
+    """A doubt, if many events begin before the last of their condition is half over."""
+    stacked = [
+        later
+        for train in trains(events)
+        for earlier, later in pairwise(train)
+        if later.onset - earlier.onset <= earlier.duration / 2
+    ]
+    if len(stacked) <= _FEW * len(events):
+        return None
+    return (
+        f"{len(stacked)} events lie on top of another of their condition, such as that at "
+        f"{stacked[0].onset:g} s; check that the file does not list them twice"
+    )
+
+
+def _no_rest(contrast: Contrast, events: Sequence[Event], seconds: float) -> str | None:
+    """For a short design, whose only baseline would be the few seconds after it."""
+    task = [replace(event, trial_type=ALL) for event in events]
+    busy = sum(end_of(train) - train[0].onset for train in trains(task))
+    is_blocked = sum(event.duration for event in events if event.amplitude) >= busy
+    if contrast.rows != DEFAULT.rows or not is_blocked or busy < (1 - _FEW) * seconds:
+        return None
+    return "the conditions leave almost no rest to compare with; leave the rest out of the events"
 
 
 def volumes_for(events: Sequence[Event], tr: float) -> int:

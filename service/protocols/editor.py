@@ -142,11 +142,6 @@ class ProtocolEditor:
             found, uploads = self._check(draft, place, start)
             if found.problem:
                 raise InputError(found.problem)
-            if (was or old) and start.has_task and not found.conditions:
-                raise InputError(
-                    f"that would leave {origin.protocol!r} with no task. Give it its timing, or "
-                    "save this as a copy under another name"
-                )
             if was is None or origin.earlier or found.text != start.text:
                 self.folder.write(path, found.text, uploads, was)
             if old:
@@ -230,6 +225,12 @@ class ProtocolEditor:
         except InputError as error:
             found.problem = found.problem or str(error)
             found.doubts = [doubt for doubt in found.doubts if doubt != str(error)]
+        replaces = draft.rename or draft.name == draft.origin.protocol
+        if replaces and start.has_task and not (found.conditions or found.problem):
+            found.problem = (
+                f"that would leave {draft.origin.protocol!r} with no task. Give it its timing, or "
+                "save this as a copy under another name"
+            )
         renamed = draft.origin.protocol if draft.rename else None
         for other, setup in self._library.named.items():
             shared = {*map(folded, form.series)} & {*map(folded, listed(setup.protocol.series))}

@@ -40,18 +40,20 @@ def edited(text: str, changes: Changes) -> str:
 
 
 def leading_comment(text: str) -> str:
-    """The comment at the top of a file, as running text."""
-    lines = re.findall(r"#+ ?(.*)", _head(text))
-    return " ".join(lines).strip()
+    """The comment at the top of a file, as running text. An empty comment ends a line of it."""
+    lines = [line.strip() for line in re.findall(r"#+(.*)", _head(text))]
+    paragraphs = "\n".join(lines).strip().split("\n\n")
+    return "\n".join(" ".join(paragraph.split()) for paragraph in paragraphs)
 
 
 def with_leading_comment(text: str, comment: str) -> str:
-    printable = "".join(each if each.isprintable() else " " for each in comment)
-    if printable.split() == leading_comment(text).split():
+    printable = "".join(each if each.isprintable() or each == "\n" else " " for each in comment)
+    paragraphs = [" ".join(line.split()) for line in printable.splitlines() if line.strip()]
+    if "\n".join(paragraphs) == leading_comment(text):
         return text
-    lines = textwrap.wrap(printable, 98, break_long_words=False, break_on_hyphens=False)
-    head = "".join(f"# {line}\n" for line in lines)
-    return f"{head}\n{text.removeprefix(_head(text)).lstrip()}".lstrip()
+    wrapper = textwrap.TextWrapper(100, "# ", "# ", break_long_words=False, break_on_hyphens=False)
+    head = "\n#\n".join(map(wrapper.fill, paragraphs))
+    return f"{head}\n\n{text.removeprefix(_head(text)).lstrip()}".lstrip()
 
 
 def _head(text: str) -> str:

@@ -123,7 +123,9 @@ class ProtocolWatcher:
         except InputError as error:
             if not self._forgiving:
                 raise
-            self._at_start.append(f"No plan is in use; mend it, and restart the service. {error}")
+            self._at_start.append(
+                f"The next visits will have no plan until the service is restarted. {error}"
+            )
             self.keep(plans := [])
         return plans
 

@@ -137,6 +137,16 @@ class Finaliser:
 
         self._submit(f"note an acknowledgement in run {id}", mark)
 
+    def held_up(self, live: LiveRun, trouble: str) -> RunState:
+        """Tell of an ended run that the disk does not take yet. Gives the state to publish."""
+        reason = f"could not be saved: {trouble}"
+        self._alerts.warn(
+            "disk",
+            f"Run {live.run.id} {reason}. Free some space, and do not restart the service: "
+            "saving is tried again until it works.",
+        )
+        return live.state("failed", reason)
+
     def close(self) -> None:
         """Try each save once more, and wait for that."""
         self._closing = True
@@ -183,7 +193,7 @@ class Finaliser:
                     self.is_failing = True
                     if not told:
                         told = True
-                        self._report(save, f"could not be saved: {error.strerror or error}")
+                        self._report(save, error.strerror or str(error))
                 if self._closing:
                     if not save.live.journal.is_whole:  # else the next start saves it
                         self._given_up.append(save.live)
@@ -221,15 +231,10 @@ class Finaliser:
             self._results.append(replace(state, folder=folder, regions=regions))
         self._data.sync_names()
 
-    def _report(self, save: _Save, reason: str) -> None:
-        message = (
-            f"Run {save.live.run.id} {reason}. Free some space, and do not restart the service: "
-            "saving is tried again until it works."
-        )
+    def _report(self, save: _Save, trouble: str) -> None:
         with self._lock:
             if self._is_wanted(save):
-                self._results.append(save.live.state("failed", reason))
-                self._alerts.warn("disk", message)
+                self._results.append(self.held_up(save.live, trouble))
 
     def _drop(self, save: _Save) -> None:
         del self._saves[save.live.run.id]

@@ -87,6 +87,7 @@ class Runs:
         self.checkpoints = Checkpoints(data.checkpoints)
         self.replayed = 0  # volumes read back from journals so far
         self._concurrent: set[str] = set()  # runs that a new one does not end
+        self._held_up: set[str] = set()  # closing runs whose failing disk has been told of
 
     @property
     def newest(self) -> LiveRun:
@@ -183,6 +184,10 @@ class Runs:
             if live.is_level:
                 self._visits.run_closed(live.run)
                 self._save(live)
+            elif (trouble := live.journal.trouble) and live.run.id not in self._held_up:
+                self._held_up.add(live.run.id)
+                yield self.finaliser.held_up(live, trouble)
+        self._held_up.intersection_update(self.closing)
         yield from self.finaliser.take_results()
         for live in self.finaliser.take_given_up():
             yield from self._lost(live)

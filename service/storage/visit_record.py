@@ -128,6 +128,7 @@ class VisitRecord(Struct, kw_only=True):
     regions: list[RegionRecord] = []  # replaced as a whole, for readers on other threads
     t1: T1Record | None = None
     new_t1: T1Record | None = None  # one that no run has followed yet
+    is_by_operator: bool = False  # whether someone began it, and so may undo that
 
 
 def write_visit(folder: Path, text: bytes) -> None:

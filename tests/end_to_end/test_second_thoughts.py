@@ -59,6 +59,7 @@ def test_a_mistaken_visit_is_undone_and_a_run_is_left_out_and_taken_back(service
     page.get_by_text("New visit", exact=True).click()
     page.get_by_role("button", name="Begin").click()
     expect(page.locator("#protocol")).to_have_value("")
+    expect(page.locator("#findings-title")).to_contain_text("An earlier visit")
 
     again = [replace(v, data=v.data * 1.01) for v in volumes("task-4", count=80)]
     send(service, again, protocol="tap")

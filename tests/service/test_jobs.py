@@ -46,7 +46,7 @@ def test_a_failed_job_keeps_its_traceback_and_its_lane(jobs, caplog):
 
 def test_closing_waits_for_no_job(jobs):
     go, begun = threading.Event(), threading.Event()
-    job = jobs.start(lambda: begun.set() or go.wait(60) and threading.current_thread(), "slow")
+    job = jobs.start(lambda: begun.set() or (go.wait(60) and threading.current_thread()), "slow")
     assert begun.wait(60)
     jobs.close()
     assert not job.done()

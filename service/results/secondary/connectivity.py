@@ -48,7 +48,7 @@ def _confirmed(run: Snapshot, found: Map) -> Iterator[tuple[str, Ints]]:
         label = next(
             (r.label for r in listed if np.allclose(r.centroid_mm, centre, atol=0.5)), None
         )
-        place = ", ".join(str(round(mm)) for mm in centre)
+        place = ", ".join(str(round(mm)) for mm in table.peak_mm[row])
         name = label.split("; ")[0] if label else f"({place}) mm"
         if len(run.maps) > 1:
             name = f"{found.contrast}: {name}"

@@ -81,8 +81,9 @@ function showVerdict(run) {
   const box = $("run-verdict");
   box.hidden = !verdict;
   box.dataset.level = verdict?.level ?? "";
-  rebuild(box, verdict ?? null, () => (verdict
-    ? [element("strong", {}, `${LEVELS[verdict.level]}. `), verdict.reasons.join(" ")] : []));
+  const isLeftOut = known.status?.visit.runs.some(({ id, left_out }) => left_out && id === run?.id);
+  const heading = verdict && `${isLeftOut ? "Left out of the visit. " : ""}${LEVELS[verdict.level]}. `;
+  rebuild(box, [heading, verdict], () => (verdict ? [element("strong", {}, heading), verdict.reasons.join(" ")] : []));
 }
 
 export function showChecks(run) {

@@ -4,6 +4,7 @@ import { gradient } from "./colours.js";
 import { $, count, element, fixed, millimetres, rebuild, say, swatch } from "./dom.js";
 import { IS_CONFIRMED } from "./maps.js";
 import { choose, chosen, known } from "./state.js";
+import { isOfEarlierVisit } from "./visit.js";
 
 const LISTED_AT_FIRST = 5; // for each contrast
 const percent = (value) => (value == null ? "–" : `${fixed(value, 1)}%`);
@@ -20,7 +21,7 @@ function laterality({ laterality: found }) {
   return { words, tip };
 }
 
-function verdict(run, { shown, opinion }) {
+function verdict(run, { shown, opinion, pooled }) {
   if (!run && chosen.run) return ["", ""];
   if (!run && !known.status?.ready) return ["", "If a scan is running, let it go on. Its volumes wait for the service."];
   if (!run) return ["No run yet", "Choose the next run's protocol at the top, and start the scanner."];
@@ -32,7 +33,7 @@ function verdict(run, { shown, opinion }) {
   if (maps.includes(null)) return ["", shown.find(({ error }) => error)?.error ?? ""];
   const [map] = maps;
   const age = run.index - map.index;
-  const after = `After ${map.index + 1} volumes${age > 2 ? ` (${age} ago)` : ""}.`;
+  const after = `After ${map.index + 1} volumes${pooled ? " of this run" : ""}${age > 2 ? ` (${age} ago)` : ""}.`;
   if (map.verdict) return [map.verdict, map.note];
   if (map.pending) return ["Working it out", map.note];
   if (opinion) return [`${voxels(map.provisional)} by ${map.detector}`, `${after} ${map.note}`];
@@ -128,8 +129,9 @@ export function showFindings(run, maps) {
   $("verdict").hidden = !found;
   // After `analyze --after`, the only maps are the pooled ones.
   const pooled = maps.pooled || (run?.after.length && !run.pooled.length && !maps.opinion);
-  const scope = pooled ? `The visit so far: ${run.after.length + 1} runs` : run?.pooled.length ? "This run" : "";
-  say($("findings-title"), [maps.opinion ? "Second opinion" : "Activation", scope].filter(Boolean).join(" · "));
+  const isPast = isOfEarlierVisit(run, known.status?.visit);
+  const scope = pooled ? `${isPast ? "Pooled" : "The visit so far"}: ${run.after.length + 1} runs` : run?.pooled.length ? "This run" : "";
+  say($("findings-title"), [maps.opinion ? "Second opinion" : "Activation", isPast && "An earlier visit", scope].filter(Boolean).join(" · "));
   $("set-up").hidden = Boolean(run) || chosen.run !== "" || !known.status?.ready;
   $("report").hidden = !run?.saved;
   if (run) $("report").href = `/api/runs/${encodeURIComponent(run.id)}/report`;

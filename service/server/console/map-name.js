@@ -31,5 +31,6 @@ function mentions(name, at, word) {
 /** The name again, with each condition as it is called now. */
 export function joined(found) {
   const spelt = ({ text, row }) => (!row || text.toLowerCase() === nameOf(row).toLowerCase() ? text : nameOf(row));
-  return found.map(spelt).join("");
+  // "left hand" becomes "right hand", not "right hand hand", if the condition gets that whole name.
+  return found.map(spelt).join("").replace(/(?<=^|\s)(\S+) \1(?=$|\s)/u, (twice, word) => (found.some((part) => spelt(part) !== part.text) ? word : twice));
 }

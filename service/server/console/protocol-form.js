@@ -98,8 +98,10 @@ export class Fields {
     const { blocks, maps, keepFiles, answers } = this;
     if (!this.#uploads.length) this.#replaced = { blocks, maps, keepFiles, answers };
     const byName = (conditions) => conditions.map((each) => each.name ?? each);
-    this.maps = this.#replaced.maps.map((map) =>
-      ({ ...map, parts: parts(map.name, []), more: byName(map.more), less: byName(map.less) }));
+    // Maps that an earlier file removed get another chance with this one.
+    const dropped = this.#replaced.maps.filter((map) => !maps.some((each) => each === map || each.copyOf === map));
+    const copy = (map) => ({ ...map, parts: parts(map.name, []), more: byName(map.more), less: byName(map.less) });
+    this.maps = [...dropped, ...maps].map((map) => (this.#replaced.maps.includes(map) ? { ...copy(map), copyOf: map } : map));
     this.blocks = [];
     this.#setFiles(uploads);
     this.#update("remove-files");
@@ -108,7 +110,11 @@ export class Fields {
   #removeFiles() {
     const wasSaved = this.keepFiles;
     this.#setFiles([]);
-    if (!wasSaved) Object.assign(this, this.#replaced, { blocks: [...this.#replaced.blocks, ...this.blocks] });
+    if (!wasSaved) {
+      const { blocks, maps } = this.#replaced;
+      const added = this.maps.filter((map) => !map.copyOf);
+      Object.assign(this, this.#replaced, { blocks: [...blocks, ...this.blocks], maps: [...maps, ...added] });
+    }
     this.#update("pick");
   }
 

@@ -62,7 +62,7 @@ async function open(origin) {
   $("version").value = origin.earlier ?? "";
   $("version-label").hidden = !opened.earlier.length;
   $("remove").hidden = !present.length;
-  $("saved").textContent = "";
+  $("saved").textContent = $("trouble").textContent = "";
   fields = new Fields(opened, atlas, changed);
   [untouched, checked] = [fields.state, ""];
   draw($("drawing"), null);
@@ -77,6 +77,7 @@ function changed() {
   [$("save").hidden, $("use").hidden] = [ready, !ready];
   $("save").textContent = isRenamed ? "Save as a new protocol" : earlier ? "Bring this version back" : "Save";
   $("rename").hidden = !isRenamed;
+  $("trouble").textContent = "";
   if (!ready) $("saved").textContent = "";
   $("refusal").textContent = fields.opened.read_only ? sentence(fields.opened.read_only) : "";
   clearTimeout(timer);

@@ -1,7 +1,7 @@
 // The response pane: the time course at the crosshair, and its mean over each condition's trials.
 
 import { chart, conditionColours, paper, valueAxis } from "./charts.js";
-import { $, count, say, write } from "./dom.js";
+import { $, count, millimetres, say, write } from "./dom.js";
 import { Resource } from "./link.js";
 import { chosen, imagePath, refresh } from "./state.js";
 
@@ -56,7 +56,7 @@ export function showResponse(run, { grid, shown, place, label, cursor, opinion, 
   const query = place?.region ? { region: place.region } : grid && { ...own?.query, tier: opinion ? "" : place?.tier ?? "", voxel: grid.place(cursor) };
   const course = fetched.want(grid && imagePath(run, "course", query), version);
   const what = !course ? "" : course.voxels === 0 ? "outside the brain" : course.voxels > 1 ? `${count(course.voxels)} voxels` : "one voxel";
-  say($("course-title"), [pooled ? "This run" : "Time course", place?.region ?? label, !place?.region && what].filter(Boolean).join(" · "));
+  say($("course-title"), [pooled ? "This run" : "Time course", shown.length > 1 && place?.contrast, place?.region ?? label ?? (place?.mm && `at ${millimetres(place.mm)}`), !place?.region && what].filter(Boolean).join(" · "));
   $("average").parentElement.hidden = !run?.events.length;
   drawCourse(run, course);
   if (run?.events.length) drawAverages(run, course?.averages ?? []);

@@ -2,6 +2,7 @@
 
 import { $, clock, count, say } from "./dom.js";
 import { date, runName, time } from "./names.js";
+import { isOfEarlierVisit } from "./visit.js";
 
 const ENDINGS = {
   silence: "the scanner fell silent", shutdown: "the service stopped", "next run": "the next run began",
@@ -57,6 +58,7 @@ export function showState(view) {
   let note = [...new Set(current.map((event) => event.trial_type))].join(", ") || (run?.events.length ? "rest" : "");
   if (run?.ran_out_s) note = "the design has run out";
   if (run?.ended_by) note = ENDINGS[run.ended_by] ?? "";
+  if (isOfEarlierVisit(run, status?.visit)) note = "of an earlier visit";
   if (status?.announced.length && !status.running) note = "the next run is announced";
   $("condition").textContent = note;
 }

@@ -39,6 +39,10 @@ function runItem(run, choose) {
   return item;
 }
 
+/** Whether a run ended before the current visit began. */
+export const isOfEarlierVisit = (run, visit) =>
+  Boolean(run?.ended_by && visit && run.started <= visit.started && !visit.runs.some(({ id }) => id === run.id));
+
 /** The operator's choice overrules the plan, so the strip must not say otherwise. */
 function adviceOf({ visit, chosen, running }) {
   if (running || !chosen || !visit.steps.length || chosen === visit.next_protocol) return visit.advice;
@@ -68,7 +72,8 @@ export function showVisit({ status, connected }, act, earlier) {
   $("visit-left").hidden = !visit.minutes_left;
   $("visit-left").textContent = visit.minutes_left ? `about ${minutes(visit.minutes_left)} left` : "";
   const count = `${visit.runs.length} run${visit.runs.length === 1 ? "" : "s"}`;
-  $("visit-count").textContent = `${count} · ${minutes(visit.usable_minutes)} usable`;
+  const leftOut = visit.runs.filter((run) => run.left_out).length;
+  $("visit-count").textContent = `${count}${leftOut ? `, ${leftOut} left out` : ""} · ${minutes(visit.usable_minutes)} usable`;
   $("visit-count").parentElement.hidden = !visit.runs.length;
 
   $("undo-visit").hidden = !status.previous_visit;

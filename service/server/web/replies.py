@@ -7,7 +7,7 @@ import msgspec
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import Response
+from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Route
 
 from boldstream.algorithms.errors import InputError
@@ -41,11 +41,15 @@ def body(request: Request, kind: type[Body]) -> Body:
         raise InputError(f"bad JSON body: {error}") from None
 
 
-async def _refused(_: Request, error: Exception) -> Response:
-    if isinstance(error, HTTPException):
-        return _json({"error": error.detail}, error.status_code)
+async def _refused(request: Request, error: Exception) -> Response:
+    reason = str(error)
     status = 404 if isinstance(error, NoSuchRun) else 400 if isinstance(error, InputError) else 503
-    return _json({"error": str(error)}, status)
+    if isinstance(error, HTTPException):
+        reason = error.detail
+        status = error.status_code
+    if request.headers.get("sec-fetch-dest") == "document":  # a person has followed a link
+        return PlainTextResponse(f"This page cannot be shown: {reason}.", status)
+    return _json({"error": reason}, status)
 
 
 ERRORS: dict[type[Exception], Callable[[Request, Exception], Awaitable[Response]]] = dict.fromkeys(

@@ -30,7 +30,7 @@ from boldstream.service.server.web import describe
 from boldstream.service.server.web.context import Context
 from boldstream.service.server.web.replies import as_json, route
 from boldstream.service.storage import layout, summary
-from boldstream.service.storage.visit_record import visit_of
+from boldstream.service.storage.visit_record import read_visit, visit_of
 from boldstream.streaming.messages.outbound import BrainMap, Map
 
 _LISTED = 200
@@ -193,6 +193,8 @@ class RunRoutes:
         # The file does not name the visit, as the operator may yet change that.
         if visit := visit_of(folder):
             link = f'<p><a href="/api/visits/{quote(visit.name)}/report">The whole visit</a></p>'
+            if any(run.left_out and run.id == folder.name for run in read_visit(visit).runs):
+                link = f'<p class="caveat">The operator has left this run out.</p>{link}'
             page = page.replace(b"</h1>", f"</h1>{link}".encode(), 1)
         return HTMLResponse(page, headers={"Content-Security-Policy": POLICY})
 

@@ -85,7 +85,9 @@ class RecentVisits:
     def previous(self) -> VisitRecord | None:
         """The visit before the current one, if it could still go on. Any thread may ask."""
         *earlier, current = self.visits
-        if not earlier or is_another_sitting(earlier[-1], current.study, time.time()):
+        if not (earlier and current.is_by_operator):
+            return None
+        if is_another_sitting(earlier[-1], current.study, time.time()):
             return None
         return earlier[-1]
 

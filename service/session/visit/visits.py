@@ -243,7 +243,7 @@ class Visits:
         if plan is not None:
             require(plan, self.plans, "plan")
         self._check_no_run("begin the new visit")
-        self._recent.begin(self.plans.get(plan or ""))
+        self._recent.begin(self.plans.get(plan or "")).is_by_operator = True
         self._recent.changed(self.current)
         self._forget_choice()
 
@@ -251,9 +251,9 @@ class Visits:
         """Go back to the previous visit. Gives the runs since, which join it if their head fits."""
         self._check_no_run("go back")
         if self.previous is None:
-            raise NotNow("there is no visit of this sitting and study to go back to")
-        if self.current.regions:
-            raise NotNow("this visit has named regions; remove them first")
+            raise NotNow("this visit is of another head, study or sitting than the one before")
+        if self.current.regions or any(step.decision for step in self.current.steps):
+            raise NotNow("first remove this visit's named regions, and undo its Skip and Accept")
         runs = self.current.runs
         self._recent.go_back()
         self._forget_choice()

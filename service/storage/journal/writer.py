@@ -21,6 +21,7 @@ _PATIENCE = 2.0  # seconds for which a result waits for its record
 _RETRY = 1.0
 _SYNC_EVERY = 1.0
 _MOST_WAITING = 256 * 2**20  # bytes of volumes that are held for a disk that takes none
+_MOST_UNSYNCED = 32 * 2**20  # bytes that are held in case their sync fails
 
 
 class JournalWriter:
@@ -159,8 +160,11 @@ class JournalWriter:
         with self._changed:
             self._unsynced.append((start, parts))
             self._end = end
-            if end - self._unsynced[0][0] > _MOST_WAITING:
+            held = end - self._unsynced[0][0]
+            if held > (_MOST_WAITING if self._sync_trouble else _MOST_UNSYNCED):
                 self._unsynced.popleft()
+            if held > _MOST_UNSYNCED / 4 and not self._sync_trouble:
+                self._sync_now.set()
 
     def _put(self, parts: list[Frame], place: int) -> int:
         with self._file.use() as file:

@@ -128,7 +128,7 @@ def test_without_the_extra_a_run_has_no_names_and_a_protocol_gets_the_command(
     tmp_path, monkeypatch
 ):
     monkeypatch.setattr(structures, "find_spec", lambda _: None)
-    with pytest.raises(InputError, match=r"pip install 'boldstream\[anatomy\]'"):
+    with pytest.raises(InputError, match=r'pip install ".\[anatomy\]"'):
         setup_of(tmp_path, HAND)
     shown = []
     summary = analyze(heads.volumes(), Setup(events=scans.EVENTS), tmp_path / "o", shown.append)

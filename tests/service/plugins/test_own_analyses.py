@@ -257,8 +257,7 @@ def test_it_does_not_stand_in_the_way_of_a_refit_for_late_events(tmp_path):
         desk = LabDesk(tmp_path / folder, plugins)
         desk.send(*VOLUMES[:16], RunUpdate("run", [Event(26, 4, "tap")]))
         live = desk.session.runs.newest
-        live.refit_if_due(is_last_chance=True)
-        desk.session.runs.finish_catch_up(live)
+        desk.wait_for(lambda live=live: live.run.revision)
         told.append(desk.told())
     assert told[0][2] == told[1][2] and told[1][0][-1]["count"] > 18
 

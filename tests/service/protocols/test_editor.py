@@ -1,5 +1,6 @@
 import errno
 import os
+import re
 import tomllib
 
 import pytest
@@ -270,6 +271,12 @@ def test_a_failed_write_is_explained_and_loses_nothing(editor, root, monkeypatch
         ("left and right", {"left": 0.5, "right": 0.5}, False),
         ("left foot", {"left foot": 1}, False),
         ("rest over word", {"word": -1}, False),
+        ("left_vs_right", {"right": 1, "left": -1}, True),
+        ("LeftMinusRight", {"right": 1, "left": -1}, True),
+        ("LeftMinusRight", {"left": 1, "right": -1}, False),
+        ("left hand", {"left": 0.5, "right": 0.5}, True),
+        ("left hand", {"R": 1}, True),
+        ("left motor cortex", {"right": 1}, False),
         ("language", {"word": 1}, False),
     ],
 )
@@ -306,6 +313,24 @@ def test_no_doubt_names_a_setting_that_the_page_lacks(editor):
     assert doubt.endswith("to the drift model; shorten the blocks")
 
 
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ("10 20 a\n50 20 a\n90 20 a\n" * 3, "lie on top"),
+        ("0 20 rest\n20 20 tap\n40 20 rest\n60 20 tap\n", "rest|baseline"),
+    ],
+)
+def test_a_file_whose_blocks_are_stacked_or_leave_no_rest_is_doubted(editor, rows, words):
+    content = f"onset duration trial_type\n{rows}".replace(" ", "\t").encode()
+    (doubt,) = editor.check(new(uploads=[Upload("e.tsv", content)])).doubts
+    assert re.search(words, doubt)
+
+
+def test_an_empty_fsl_file_is_a_condition_with_no_events(editor):
+    files = [Upload("hit.txt", b"10 10 1\n50 10 1\n"), Upload("miss.txt", b"")]
+    assert editor.check(new(uploads=files)).conditions == ["hit"]
+
+
 def test_a_task_cannot_be_saved_away(editor):
     editor.save(new())
     with pytest.raises(InputError, match="with no task"):
@@ -315,7 +340,7 @@ def test_a_task_cannot_be_saved_away(editor):
 def test_a_protocol_is_renamed_removed_and_brought_back_with_its_history(editor, root):
     first = editor.save(new()).read_text()
     editor.save(opened(editor, "tap", notes="Tap \x07when\ntold. # Twice"))
-    assert editor.open(Origin("tap")).notes == "Tap  when told. # Twice"
+    assert editor.open(Origin("tap")).notes == "Tap when\ntold. # Twice"
     editor.save(replace(opened(editor, "tap"), name="fingers", rename=True))
     found = editor.open(Origin("fingers"))
     assert list(editor.folder.files()) == ["fingers"] and not editor.removed()

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -153,7 +154,7 @@ def test_a_journal_that_cannot_be_synced_does_not_close_as_if_it_were(tmp_path, 
 def test_what_a_failed_sync_held_is_written_again(desk, monkeypatch):
     def losing(descriptor):
         """As Linux does: the pages are gone, and the next sync reports no error."""
-        if os.readlink(f"/proc/self/fd/{descriptor}").endswith(".bsj"):
+        if Path(f"/proc/self/fd/{descriptor}").readlink().suffix == ".bsj":
             os.pwrite(descriptor, bytes(os.fstat(descriptor).st_size), 0)
             failing()
 

@@ -172,7 +172,7 @@ def test_the_choice_of_voxels(tmp_path, localiser):
     front = Image(confirmed, run.affine).points()[..., 1] > 0
     structures = Image(front * np.uint8(ATLAS.index("precentral gyrus") + 1), run.affine)
     plane = Parcellation(structures, lambda: np.array([1.0, 0, 0, 0]))
-    named = SimpleNamespace(**vars(run) | {"parcellation": plane})
+    named = SimpleNamespace(**vars(run) | {"parcellation": plane, "sides_known": True})
     assert (choose(', within = "left precentral"', named).mask == confirmed & front).all()
     with pytest.raises(InputError, match="confirmed nothing"):
         choose(', within = "right precentral"', named)
