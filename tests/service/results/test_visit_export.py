@@ -76,7 +76,8 @@ def test_a_visit_passes_the_validator_and_says_what_is_missing(tmp_path, export)
     report = out / "derivatives/boldstream/sub-01/ses-pre/sub-01_ses-pre_report.html"
     assert "Pooled from the runs a, b." in report.read_text("utf-8")
 
-    assert "already has sub-01" in export(folder, "--out", out, status=2)
+    assert "--session is missing" in export(folder, "--out", out, status=2)
+    assert "already has sub-01" in export(folder, "--out", out, "--session", "pre", status=2)
     export(tmp_path / "a", "--out", out, "--subject", "02", "--session", "pre")
     assert not bids_errors(out) and not bids_errors(out / "derivatives/boldstream")
     (out / "sub-01/ses-pre" / f"{stems[0]}_bold.json").unlink()

@@ -1,6 +1,7 @@
 """A session that is driven through random events, and what must hold once they have settled.
 
 The jobs and the saves wait in lists, so a sequence decides when, and in which order, they finish.
+No precondition may depend on a thread, or Hypothesis could not draw the same steps twice.
 For many sequences: python -m tests.service.session.sequences COUNT [SEED]
 """
 
@@ -236,7 +237,6 @@ class SessionMachine(RuleBasedStateMachine):
     def undo_visit(self):
         self._ask(self.session.undo_visit)
 
-    @precondition(lambda self: self.ids)
     @rule(which=st.integers(0, 3), protocol=PROTOCOLS)
     def new_design(self, which, protocol):
         id = self._pick(which)
@@ -248,14 +248,12 @@ class SessionMachine(RuleBasedStateMachine):
         if is_taken:
             self.shifts[id] = 0.0
 
-    @precondition(lambda self: self.ids)
     @rule(which=st.integers(0, 3), seconds=st.sampled_from([0.0, 2.0]))
     def shift(self, which, seconds):
         id = self._pick(which)
         if self._ask(self.session.correct, id, Change(shift_s=seconds)):
             self.shifts[id] = seconds
 
-    @precondition(lambda self: self.ids)
     @rule(which=st.integers(0, 3), is_left_out=st.booleans(), is_vouched_for=st.booleans())
     def leave_out(self, which, is_left_out, is_vouched_for):
         id = self._pick(which)
@@ -270,7 +268,6 @@ class SessionMachine(RuleBasedStateMachine):
 
     # The machine.
 
-    @precondition(lambda self: self.jobs)
     @rule(which=st.integers(0, 5))
     def finish_job(self, which):
         self.jobs.do(which)
@@ -281,7 +278,7 @@ class SessionMachine(RuleBasedStateMachine):
     def quiet_moment(self):
         self._settle()
 
-    @precondition(lambda self: self.saves and not self.is_full)
+    @precondition(lambda self: not self.is_full)
     @rule()
     def save(self):
         self.saves.do()
@@ -407,7 +404,7 @@ class SessionMachine(RuleBasedStateMachine):
         return list(dict.fromkeys([*finished, *self.session.runs.open]))
 
     def _pick(self, which):
-        return self.ids[-1 - which % len(self.ids)]
+        return self.ids[-1 - which % len(self.ids)] if self.ids else "none"
 
     def _ask(self, action, *arguments):
         """Whether it was taken. A refusal is a proper answer too."""
@@ -449,7 +446,7 @@ class SessionMachine(RuleBasedStateMachine):
             self.saves.do()
             return not is_busy
 
-        wait_for(is_settled, every=0.002)
+        wait_for(is_settled, 600, 0.002)
 
     def _journal(self, run):
         reader = JournalReader(self.folder / run.id / records.FILE)
