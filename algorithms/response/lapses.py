@@ -15,6 +15,7 @@ _MISSED = 0.35  # the size of a lapse's first block, and the mean of its first f
 _ANSWERED = 0.6  # the size of a block that ends a lapse
 _VARIATION = 0.15  # the least SD of sizes from block to block, beyond the noise
 _NOISIEST = 0.25  # the standard error of a block that can still be judged
+_NOISIEST_AFTER_TWO = 0.1  # two blocks may both have been large by chance
 _FEWEST_BLOCKS = 5  # missed and answered together
 _SURE = {2: 4.0, 3: 3.6}  # by the number of blocks, how many standard errors they must be down
 
@@ -64,7 +65,8 @@ def _are_missed(readings: Sequence[Reading], count: int) -> bool:
     size = sum(reading.size for reading in readings) / count
     noise = sum(reading.error**2 for reading in readings) / count
     guides = min(reading.guides for reading in readings)
-    if noise > _NOISIEST**2 or count + guides < _FEWEST_BLOCKS:
+    noisiest = _NOISIEST if guides > 2 else _NOISIEST_AFTER_TWO
+    if noise > noisiest**2 or count + guides < _FEWEST_BLOCKS:
         return False
     variance = max(noise + _VARIATION**2, *(reading.spread**2 for reading in readings))
     error = math.sqrt(variance * (1 / count + 1 / guides))
